@@ -1,0 +1,87 @@
+"""Argument checks. Each returns a standard form, or raises an error that names the argument."""
+
+import numbers
+import secrets
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stratoman.base.errors import InputError, InputTypeError
+
+__all__ = ["array", "exact_array", "integer", "number", "seed"]
+
+Array = NDArray[Any]
+
+
+def brief(value: object, limit: int = 80) -> str:
+    """Show a value in a message, on one short line."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+        text = np.array2string(value, precision=4, separator=", ", threshold=12, edgeitems=2)
+    else:
+        text = repr(value.item() if isinstance(value, np.generic) else value)
+    text = " ".join(text.split())
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def array(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """Return `value` as a finite float64 array, of the given `shape` if there is one."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "fiubO" or value is None:
+            raise TypeError
+        result = given.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise InputTypeError(
+            f"{name} must be real numbers in a regular array, not {brief(value)}."
+        ) from None
+    if shape is not None and result.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be a single number"
+        raise InputError(f"{name} must {wanted}, but it has shape {result.shape}.")
+    if not np.isfinite(result).all():
+        raise InputError(f"{name} must be finite, but it contains NaN or infinity.")
+    return result
+
+
+def exact_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """Check like `array`, but return a read-only copy that keeps exact numbers exact.
+
+    Integers, fractions and SymPy numbers get exact answers from the analysis, so they must
+    survive the way there.
+    """
+    as_floats, given = array(value, name, shape), np.asarray(value)
+    result = (given if given.dtype.kind in "iO" else as_floats).copy()
+    result.flags.writeable = False
+    return result
+
+
+def number(
+    value: Any, name: str, *, above: float | None = None, at_least: float | None = None
+) -> float:
+    """Return `value` as a finite float that is greater than `above` and not below `at_least`."""
+    result = float(array(value, name, ()))
+    if above is not None and result <= above:
+        wanted = "positive" if above == 0 else f"greater than {above:g}"
+        raise InputError(f"{name} must be {wanted}, but it is {result:g}.")
+    if at_least is not None and result < at_least:
+        wanted = "not be negative" if at_least == 0 else f"be at least {at_least:g}"
+        raise InputError(f"{name} must {wanted}, but it is {result:g}.")
+    return result
+
+
+def integer(value: Any, name: str, *, at_least: int = 0, at_most: int | None = None) -> int:
+    """Return `value` as an int within the bounds. A whole float such as 1e4 is accepted."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    if isinstance(value, bool) or not (whole or isinstance(value, numbers.Integral)):
+        raise InputTypeError(f"{name} must be a whole number, not {brief(value)}.")
+    result = int(value)
+    if result < at_least:
+        raise InputError(f"{name} must be at least {at_least}, but it is {result}.")
+    if at_most is not None and result > at_most:
+        raise InputError(f"{name} must be at most {at_most}, but it is {result}.")
+    return result
+
+
+def seed(value: Any) -> int:
+    """Return a seed of 64 bits: the one given, or a fresh one for None."""
+    return secrets.randbits(64) if value is None else integer(value, "seed", at_most=2**64 - 1)

@@ -1,0 +1,51 @@
+"""The errors and the warning that stratoman raises."""
+
+import sys
+import warnings
+
+
+class StratomanError(Exception):
+    """The base of every error that stratoman raises on purpose."""
+
+
+class InputError(StratomanError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class InputTypeError(StratomanError, TypeError):
+    """An argument is of a kind that cannot be used."""
+
+
+class NotApplicableError(InputError):
+    """A method does not apply to this equation or manifold. The message says why."""
+
+
+class ConvergenceError(StratomanError, ArithmeticError):
+    """An iteration did not converge.
+
+    For a batch of points, `partial` holds the results, with NaN where there is none.
+    """
+
+    def __init__(self, message: str, partial: object = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class SimulationError(StratomanError, ArithmeticError):
+    """A path turned non-finite, or an iteration within a step did not converge."""
+
+
+class StorageError(StratomanError, OSError):
+    """A file could not be written, or is not one that this version can read."""
+
+
+class StratomanWarning(UserWarning):
+    """The result stands, but it is slower or less accurate than it could be."""
+
+
+def warn(message: str) -> None:
+    """Issue a `StratomanWarning` that points at the caller's line, however deep we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stratoman"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StratomanWarning, stacklevel=level)

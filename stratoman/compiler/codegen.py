@@ -1,0 +1,167 @@
+"""From the record of one step to the loop that advances many paths by many steps."""
+
+import ctypes
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from stratoman.compiler import elementary
+from stratoman.compiler.ir import FLAG, REAL, WORD, Function, Lanes
+from stratoman.compiler.noise import TILE
+from stratoman.symbolic.program import MAX_PASSES, Loop, Program, leaf_value, settled
+
+_ARGUMENTS = {
+    "ptr noalias %out": ctypes.c_void_p,  # [stop, coordinate, path]: the states at the stops
+    "ptr %start": ctypes.c_void_p,  # [coordinate, path]
+    "ptr %paths": ctypes.c_void_p,  # the index of each path in the run
+    "i64 %n_paths": ctypes.c_uint64,  # a multiple of the width
+    "i64 %first": ctypes.c_uint64,  # the step that the paths are at
+    "ptr %stops": ctypes.c_void_p,  # later steps, increasing
+    "i64 %n_stops": ctypes.c_uint64,
+    "ptr %scalars": ctypes.c_void_p,  # dt, the scale of the noise, then the parameters
+    "ptr %generator": ctypes.c_void_p,  # see noise.source; null if the noise is given
+    "i64 %seed": ctypes.c_uint64,
+    "ptr %noise": ctypes.c_void_p,  # room for a tile, or all of [group, step, channel, lane]
+}
+ARGUMENT_TYPES = list(_ARGUMENTS.values())
+
+_DIRECT: dict[str, Callable[..., Lanes]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "absolute": abs,
+    "floor": lambda x: x.code.intrinsic("floor", x),
+    "less": lambda a, b: (a < b).choose(1, 0),
+    "less_equal": lambda a, b: (a <= b).choose(1, 0),
+    "equal": lambda a, b: a.equals(b).choose(1, 0),
+    "where": lambda condition, a, b: condition.equals(0).choose(b, a),
+    **{name: getattr(elementary, name) for name in ("sqrt", "sin", "cos", "exp", "log")},
+}
+
+
+def source(step: Program, width: int) -> str:
+    """Write the kernel for `step(state, t, dt, dw)`.
+
+    One group of `width` paths goes through all its steps with its state in registers. The noise
+    is made one tile ahead, into a buffer that stays in the first-level cache.
+    """
+    f = Function(width, ", ".join(_ARGUMENTS))
+    n_rows, (n_channels,) = len(step.outputs), step.input_shapes[3]
+    per_step = n_channels * width
+    last = f.load_scalar(WORD, "%stops", f.integer("sub", "%n_stops", 1))
+    dt, scale = (f.load_scalar(REAL, "%scalars", i) for i in (0, 1))
+    generated = f.emit("icmp ne ptr %generator, null")
+
+    def smaller(a: object, b: object) -> str:
+        return f.call(WORD, "llvm.smin.i64", f"i64 {a}", f"i64 {b}")
+
+    def entry(row: object, group: str) -> str:
+        return f.integer("add", f.integer("mul", row, "%n_paths"), group)
+
+    with f.loop(0, "%n_paths", width) as group:
+        starts = (f.load(REAL, "%start", entry(row, group)) for row in range(n_rows))
+        state = [f.cell(f.vector(REAL), value.name) for value in starts]
+        given = f.integer(
+            "mul", f.integer("mul", group, n_channels), f.integer("sub", last, "%first")
+        )
+        noise = f.cell("ptr", f.address("%noise", given))
+        ready = f.cell(WORD, f.emit(f"select i1 {generated}, i64 %first, i64 {last}"))
+        reached = f.cell(WORD, "%first")
+
+        with f.loop(0, "%n_stops") as index:
+            stop = f.load_scalar(WORD, "%stops", index)
+            top = f.label()
+            now = reached.get()
+            with f.when(f.integer("icmp eq", now, ready.get())):
+                tile, into = f.integer("udiv", now, TILE), f.integer("urem", now, TILE)
+                origin = f.integer("sub", now, into)
+                ready.set(smaller(f.integer("add", origin, TILE), last))
+                if n_channels:
+                    f.write(
+                        f"call void %generator(ptr %noise, ptr {f.address('%paths', group)}, "
+                        f"i64 {tile}, i64 {f.integer('sub', ready.get(), origin)}, "
+                        f"i64 {n_channels}, i64 %seed)"
+                    )
+                noise.set(f.address("%noise", f.integer("mul", into, per_step)))
+            until = smaller(ready.get(), stop)
+
+            with f.loop(now, until) as n:
+                t = f.emit(f"fmul double {f.emit(f'sitofp i64 {n} to double')}, {dt}")
+                numbers = [f.load(REAL, noise.get(), k * width) for k in range(n_channels)]
+                noise.set(f.address(noise.get(), per_step))
+                inputs = [Lanes(f, REAL, cell.get()) for cell in state]
+                inputs += [f.broadcast(REAL, t), f.broadcast(REAL, dt)]
+                inputs += [number * f.broadcast(REAL, scale) for number in numbers]
+                for cell, value in zip(state, step.run(inputs, _Writer(f)), strict=True):
+                    cell.set(value.name)
+
+            reached.set(until)
+            f.repeat(top, until=f.integer("icmp eq", until, stop))
+            for row, cell in enumerate(state):
+                place = entry(f.integer("add", f.integer("mul", index, n_rows), row), group)
+                f.store(Lanes(f, REAL, cell.get()), "%out", place)
+    return f.source()
+
+
+def parameter_values(step: Program) -> list[float]:
+    """List the parameters in the order in which the kernel reads them."""
+    return [leaf_value(op, data) for op, _, data in step.code if op == "parameter"]
+
+
+class _Writer:
+    """Gives each operation of a program its meaning in LLVM."""
+
+    def __init__(self, f: Function) -> None:
+        self.f, self.next_scalar = f, 2
+
+    def __call__(self, op: str, args: list[Any], data: Any) -> Any:
+        f = self.f
+        if op in _DIRECT:
+            return _DIRECT[op](*args)
+        if op in ("constant", "pi"):
+            return f.constant(REAL, leaf_value(op, data))
+        if op == "parameter":
+            self.next_scalar += 1
+            return f.broadcast(REAL, f.load_scalar(REAL, "%scalars", self.next_scalar - 1))
+        if op == "fixed_point":
+            return self._iterate(data, *args)
+        if op == "item":
+            return args[0][data]
+        return f.library(op.replace("arc", "a").replace("power", "pow"), *args)
+
+    def _iterate(self, loop: Loop, tolerance: Lanes, *args: Lanes) -> list[Lanes]:
+        f, n = self.f, len(loop.body.outputs)
+
+        def one_pass(old: Sequence[Lanes]) -> tuple[list[Lanes], Lanes, Lanes]:
+            # New handles, so that new − old is not fused with the last product.
+            new = [Lanes(f, REAL, value.name) for value in loop.body.run([*old, *args[n:]], self)]
+            changes = (abs(a - b) for a, b in zip(new, old, strict=True))
+            change = functools.reduce(operator.add, changes)
+            return new, change, functools.reduce(operator.add, map(abs, new))
+
+        x, change = list(args[:n]), f.constant(REAL, math.inf)
+        done, skip = f.constant(FLAG, 0), "false"
+        if len(loop.body.code) < 100:  # one pass is often enough, and needs no bookkeeping
+            x, change, size = one_pass(x)
+            done = ~(change > tolerance * size)
+            skip = f.every(done)
+        cells = [f.cell(f.vector(v.kind), v.name) for v in (*x, change, done)]
+        with f.when(f.emit(f"xor i1 {skip}, true")):
+            passes, top = f.cell(WORD, 0), f.label()
+            *old, previous = (Lanes(f, REAL, cell.get()) for cell in cells[:-1])
+            new, change, size = one_pass(old)
+            done = Lanes(f, FLAG, cells[-1].get())
+            x = [done.choose(b, a) for a, b in zip(new, old, strict=True)]
+            done = done | settled(change, previous, size, tolerance)
+            for cell, value in zip(cells, [*x, change, done], strict=True):
+                cell.set(value.name)
+            passes.set(f.integer("add", passes.get(), 1))
+            exhausted = f.integer("icmp eq", passes.get(), MAX_PASSES)
+            f.repeat(top, until=f.emit(f"or i1 {f.every(done)}, {exhausted}"))
+            for cell, value in zip(cells, x, strict=False):
+                cell.set(done.choose(value, math.nan).name)
+        return [Lanes(f, REAL, cell.get()) for cell in cells[:n]]

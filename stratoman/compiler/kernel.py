@@ -1,0 +1,117 @@
+"""Advancing a block of paths: in machine code if the step was traced, and otherwise on NumPy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stratoman.base.checks import Array
+from stratoman.compiler import codegen, jit, noise
+from stratoman.symbolic.program import Program
+
+
+class Noise(NamedTuple):
+    """A law with a seed, or increments of shape (steps, channels, paths) for the block at hand."""
+
+    law: str
+    seed: int
+    given: Array | None = None
+
+    def of(self, paths: Array, steps: slice = slice(None)) -> "Noise":
+        """Narrow it to some paths and steps of the block."""
+        return self if self.given is None else self._replace(given=self.given[steps, :, paths])
+
+
+class Kernel:
+    """The map from states at one step to states at later steps.
+
+    Parameters
+    ----------
+    step : the record of `step(state, t, dt, dw)`
+    n_paths : the size of the run. A few paths get a narrow kernel, which gives the same bits.
+    """
+
+    def __init__(self, step: Program, dt: float, n_paths: int) -> None:
+        self.step, self.dt = step, dt
+        (self.n_channels,) = step.input_shapes[3]
+        self.compiled = not step.calls
+        # Several registers at once hide the latency of a short step. A long one would spill them.
+        self.width = 4 if n_paths <= 4 or step.cost > 1500 else 8 if step.cost > 400 else 16
+        self.source = codegen.source(step, self.width) if self.compiled else ""
+        self._parameters = codegen.parameter_values(step)
+
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that one step of one path takes, to size tasks by."""
+        if not self.compiled:
+            return 3e-5 * len(self.step.calls) + 1e-8 * self.step.cost
+        library_calls = self.source.count("extractelement") / self.width
+        return 5e-11 * (self.step.cost + 50 * self.n_channels + 400 * library_calls + 10)
+
+    def advance(self, state: Array, paths: Array, first: int, stops: Array, source: Noise) -> Array:
+        """Advance `state[coordinate, path]` from the step `first`.
+
+        Returns the states after each of the steps `stops`, shape (stops, coordinates, paths).
+        """
+        if self.compiled:
+            return self._in_machine_code(state, paths, first, stops, source)
+        out, rows = np.empty((len(stops), *state.shape)), list(state)
+        increments, n = self.increments(paths, range(first, stops[-1]), source), first
+        for snapshot, stop in zip(out, stops, strict=True):
+            while n < stop:
+                rows = self.step.evaluate_rows(
+                    [*rows, n * self.dt, self.dt, *increments[n - first]]
+                )
+                n += 1
+            snapshot[:] = np.broadcast_arrays(paths, *rows)[1:]
+        return out
+
+    def increments(self, paths: Array, steps: range, source: Noise) -> Array:
+        """Return dw, shape (steps, channels, paths). Channels that are not given are drawn."""
+        given = source.given
+        if given is not None and given.shape[1] == self.n_channels:
+            return given
+        drawn = math.sqrt(self.dt) * noise.draw(
+            source.law, source.seed, paths, steps, self.n_channels
+        )
+        if given is not None:
+            drawn[:, : given.shape[1]] = given
+        return drawn
+
+    def _in_machine_code(
+        self, state: Array, paths: Array, first: int, stops: Array, source: Noise
+    ) -> Array:
+        n = len(paths)
+        # The last path is repeated to fill its group, so all paths run the same instructions.
+        lanes = np.minimum(np.arange(n + -n % self.width), n - 1)
+        start = np.ascontiguousarray(state[:, lanes], dtype=float)
+        indices, stops = paths[lanes].astype(np.uint64), np.array(stops, dtype=np.int64)
+        if source.given is None:
+            scale, generator = math.sqrt(self.dt), noise.generator(source.law, self.width).address
+            numbers = _aligned((noise.TILE, self.n_channels, self.width))
+        else:
+            scale, generator = 1.0, None
+            shape = (stops[-1] - first, self.n_channels, len(lanes) // self.width, self.width)
+            given = self.increments(paths, range(first, stops[-1]), source)[..., lanes]
+            numbers = np.ascontiguousarray(np.moveaxis(given.reshape(shape), 2, 0))
+        scalars = np.array([self.dt, scale, *self._parameters])
+        out = np.empty((len(stops), *start.shape))
+        code = jit.load(self.source, codegen.ARGUMENT_TYPES)
+        code.function(
+            *(array.ctypes.data for array in (out, start, indices)),
+            len(lanes),
+            first,
+            stops.ctypes.data,
+            len(stops),
+            scalars.ctypes.data,
+            generator,
+            source.seed,
+            numbers.ctypes.data,
+        )
+        return out[..., :n]
+
+
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """Make an empty array that begins on a cache line."""
+    room = np.empty(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)

@@ -1,0 +1,124 @@
+"""Counter-based noise: each number is a function of the seed, the path, the step and the channel.
+
+Stream version 1 cuts the steps into tiles of 128. Philox4x32-10, keyed by the two halves of the
+seed, encrypts the counters (path, channel, low and high half of 2 × tile + i) for i = 0 and 1.
+The 256 bits are the state of xoshiro256++, which gives the tile's 64 words at a third of the
+cost of Philox. Both generators pass BigCrush. Each word gives the numbers for two steps by the
+Box-Muller transform, with 40 bits for the radius and 24 for the angle: the tails reach 7.5σ.
+
+Salmon, Moraes, Dror and Shaw, *Parallel random numbers: as easy as 1, 2, 3* (2011).
+Blackman and Vigna, *Scrambled linear pseudorandom number generators* (2021).
+"""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stratoman.base.checks import Array
+from stratoman.compiler import elementary
+from stratoman.compiler.ir import REAL, WORD, Function, Lanes
+from stratoman.compiler.jit import MachineCode, load
+
+STREAM_VERSION = 1
+MAX_PATHS = 2**32
+TILE = 128
+_LOW = 2**32 - 1
+
+
+def philox(counter: list[Lanes], key: list[Lanes]) -> tuple[Lanes, Lanes]:
+    """Encrypt four 32-bit words, and return the result as two 64-bit words."""
+    # Only the low half of each lane counts. The high half is left dirty until it is used.
+    a, b, c, d = counter
+    for n in range(10):
+        p, q = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
+        k0, k1 = key[0] + n * 0x9E3779B9, key[1] + n * 0xBB67AE85
+        a, b, c, d = (q >> 32) ^ (b ^ k0), q, (p >> 32) ^ (d ^ k1), p
+    return (a << 32) | (b & _LOW), (c << 32) | (d & _LOW)
+
+
+def xoshiro(s: list[Lanes]) -> tuple[Lanes, list[Lanes]]:
+    """Return the next word and the next state."""
+
+    def rotate(x: Lanes, k: int) -> Lanes:
+        return (x << k) | (x >> (64 - k))
+
+    s2, s3 = s[2] ^ s[0], s[3] ^ s[1]
+    return rotate(s[0] + s[3], 23) + s[0], [s[0] ^ s3, s[1] ^ s2, s2 ^ (s[1] << 17), rotate(s3, 45)]
+
+
+def _uniform(word: Lanes, lowest: int, n_bits: int) -> Lanes:
+    """Read some bits as the midpoint of one of 2^n_bits equal parts of (1, 2)."""
+    shift, last = 52 - n_bits - lowest, 52 - n_bits
+    moved = word << shift if shift >= 0 else word >> -shift
+    return ((moved & (2**52 - 2**last)) | (elementary.ONE_BITS | 2 ** (last - 1))).view(REAL)
+
+
+def gaussian(word: Lanes) -> tuple[Lanes, Lanes]:
+    squared_radius = elementary.normal_log(2 - _uniform(word, 24, 40), factor=-2)
+    angle = _uniform(word, 2, 22) * (math.pi / 2) - 0.75 * math.pi
+    across = elementary.sqrt(squared_radius) * elementary.small_sin(angle)
+    along = elementary.sqrt(squared_radius - across * across)
+    # The last two bits carry the angle from the right quarter of the circle to any of the four.
+    along, swap = elementary.flip_sign(along, word << 63), (word << 62) < 0
+    return swap.choose(across, along), swap.choose(along, across)
+
+
+def three_point(word: Lanes) -> tuple[Lanes, Lanes]:
+    """±√3 with probability 1/6 each, and otherwise 0: five moments are those of a Gaussian."""
+
+    def draw(u: Lanes) -> Lanes:
+        return (u < 7 / 6).choose(-math.sqrt(3), (u > 11 / 6).choose(math.sqrt(3), 0))
+
+    return draw(_uniform(word, 32, 32)), draw(_uniform(word, 0, 32))
+
+
+LAWS: dict[str, Callable[[Lanes], tuple[Lanes, Lanes]]] = {
+    "gaussian": gaussian,
+    "three_point": three_point,
+}
+
+
+def source(law: str, width: int) -> str:
+    """Write the function that fills `out[step, channel, lane]` for the first steps of a tile."""
+    f = Function(
+        width, "ptr noalias %out, ptr %paths, i64 %tile, i64 %steps, i64 %channels, i64 %seed"
+    )
+    seed, paths = f.broadcast(WORD, "%seed"), f.load(WORD, "%paths", 0)
+    row, tile = f.integer("mul", "%channels", width), f.broadcast(WORD, "%tile")
+    with f.loop(0, "%channels") as channel:
+        out = f.address("%out", f.integer("mul", channel, width))
+        prefix, key = [paths, f.broadcast(WORD, channel)], [seed, seed >> 32]
+        words = [w for i in (0, 1) for w in philox([*prefix, (tile << 1) | i, tile >> 31], key)]
+        cells = [f.cell(f.vector(WORD), word.name) for word in words]
+        with f.loop(0, "%steps", 2) as step:
+            word, state = xoshiro([Lanes(f, WORD, cell.get()) for cell in cells])
+            for cell, value in zip(cells, state, strict=True):
+                cell.set(value.name)
+            f.store(word, out, f.integer("mul", step, row))
+        # A second pass, because the two together would not fit in the registers.
+        with f.loop(0, "%steps", 2) as step:
+            places = [f.integer("mul", f.integer("add", step, i), row) for i in (0, 1)]
+            numbers = LAWS[law](f.load(WORD, out, places[0]))
+            for number, place in zip(numbers, places, strict=True):
+                f.store(number, out, place)
+    return f.source()
+
+
+@functools.cache
+def generator(law: str, width: int) -> MachineCode:
+    return load(source(law, width), [ctypes.c_void_p] * 2 + [ctypes.c_uint64] * 4)
+
+
+def draw(law: str, seed: int, paths: Array, steps: range, n_channels: int) -> Array:
+    """Return the numbers, of variance 1, that a kernel uses; shape (steps, channels, paths)."""
+    width, tiles = 16, range(steps.start // TILE, -(-steps.stop // TILE))
+    groups = np.resize(np.asarray(paths, dtype=np.uint64), (-(-len(paths) // width), width))
+    out = np.empty((len(groups), len(tiles), TILE, n_channels, width))
+    fill = generator(law, width).function
+    for i, j in np.ndindex(out.shape[:2] if n_channels else (0, 0)):
+        fill(out[i, j].ctypes.data, groups[i].ctypes.data, tiles[j], TILE, n_channels, seed)
+    numbers = np.moveaxis(out, 0, 3).reshape(len(tiles) * TILE, n_channels, groups.size)
+    return numbers[steps.start % TILE :][: len(steps), :, : len(paths)]

@@ -1,0 +1,1 @@
+"""The built-in integrators, one to a file."""

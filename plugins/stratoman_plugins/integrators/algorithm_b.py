@@ -1,0 +1,104 @@
+"""Algorithm B of the paper, with its Lagrange multiplier corrected."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.manifolds.tangent_sphere import TangentSphere
+from stratoman_plugins.models.geodesic import geodesic_spray, turning
+
+
+class AlgorithmB(sm.Integrator):
+    """The paper's scheme for du = ξ dt, dξ = −|ξ|² u dt + Σ σ_k (u × ξ) ∘dW_k.
+
+    The paper's Vⁿ is the chord (Uⁿ − Uⁿ⁻¹)/k. The state kept here is u = Uⁿ and the tangent ξ
+    that has the direction of Vⁿ and the length r = |Vⁿ|, which makes the scheme a one-step map
+    of M_r. With c = 1 − k²r²/2, s = √(1 − c²) and a = Σ σ_k ΔW_k / 2, its system reduces to
+
+        τ  = a (1 − s²/(1 + τ²)),
+        ξ* = ((1 − τ²) ξ + 2τ u × ξ)/(1 + τ²),
+        u' = c u + (s/r) ξ*,    ξ' = c ξ* − s r u.
+
+    Each path has its own r, a path with r = 0 stays put, and k r must be below 1.
+    """
+
+    def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
+        _require_geodesic_form(sde)
+        start = sde.manifold.probes[0]
+        across = turning(start) / np.sum(turning(start) ** 2)
+
+        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            # Read off the fields, so that a parameter inside σ stays a run-time argument.
+            sigmas = [np.sum(field(start, t) * across) for field in sde.diffusion]
+            a = sum(sigma / 2 * increment for sigma, increment in zip(sigmas, dw, strict=True))
+            u, xi = point
+            r_squared = xi @ xi
+            versine = dt * dt / 2 * r_squared  # 1 − c
+            s_squared = versine * (2 - versine)
+            s_over_r = dt * np.sqrt(1 - versine / 2)
+            tau = _turning_parameter(a, s_squared)
+            xi = xi + tau * (2 / (1 + tau * tau)) * (np.cross(u, xi) - tau * xi)
+            # The map amplifies rounding errors in |u| and u·ξ, so it also takes one Newton
+            # step against them: these two terms are zero in exact arithmetic.
+            stretch, tilt = (u @ u - 1) / 2, u @ xi
+            return np.stack(
+                [
+                    u + (s_over_r * xi - (versine + stretch) * u),
+                    xi - ((s_over_r * r_squared + tilt) * u + versine * xi),
+                ]
+            )
+
+        return step
+
+    def preference(self, sde: sm.StratonovichSDE) -> int:
+        return 3
+
+    def check_step(
+        self, sde: sm.StratonovichSDE, points: NDArray, times: NDArray, dt: float
+    ) -> None:
+        speed = np.linalg.norm(points[:, 1], axis=-1).max()
+        if dt * speed >= 1:
+            raise sm.InputError(
+                f"Algorithm B needs dt × speed < 1, but dt = {dt:g} and the largest speed is "
+                f"{speed:g}. Take dt well below {1 / speed:.3g}."
+            )
+        super().check_step(sde, points, times, dt)
+
+
+def _turning_parameter(a: Any, s_squared: Any) -> Any:
+    """Solve (τ − a)(1 + τ²) + a s² = 0 by Newton's method, from between the root and a."""
+    pull = a * s_squared
+
+    def newton(tau: Any) -> Any:
+        norm, gap = 1 + tau * tau, tau - a
+        return tau - (gap * norm + pull) / (norm + 2 * tau * gap)
+
+    return sm.fixed_point(
+        newton,
+        a - pull / (1 + a * a),
+        tolerance=1e-8,
+        failure="The iteration for the turning angle in Algorithm B did not converge",
+    )
+
+
+def _require_geodesic_form(sde: sm.StratonovichSDE) -> None:
+    """Polynomials that agree at points in general position are equal on the manifold."""
+    points = sde.manifold.probes
+    if sde.manifold.shape != (2, 3) or not TangentSphere().belongs(points).all():
+        raise sm.NotApplicableError(f"it needs TS² or a level set M_r, not {sde.manifold}")
+    if not sde.autonomous or any(field.degree is None for field in (sde.drift, *sde.diffusion)):
+        raise sm.NotApplicableError("it needs polynomial fields that do not depend on the time")
+    if not _equal(sde.drift(points), np.array([geodesic_spray(point) for point in points])):
+        raise sm.NotApplicableError("the drift is not (ξ, −|ξ|² u)")
+    expected = np.array([turning(point) for point in points])
+    for field in sde.diffusion:
+        vectors = field(points)
+        if not _equal(vectors, expected * np.sum(vectors * expected) / np.sum(expected**2)):
+            raise sm.NotApplicableError(f"{field.name} is not a constant multiple of (0, u × ξ)")
+
+
+def _equal(vectors: NDArray, expected: NDArray) -> bool:
+    scale = np.abs(expected).max(axis=(0, 2), keepdims=True)
+    return bool((np.abs(vectors - expected) <= 1e-12 * scale).all())

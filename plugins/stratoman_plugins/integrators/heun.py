@@ -1,0 +1,28 @@
+"""The projected Heun scheme."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+import stratoman as sm
+
+
+class Heun(sm.Integrator):
+    """Projected Heun, which applies to every equation.
+
+    With Δ(x) = F(x) dt + Σ G_k(x) ΔW_k and the projection Π, it takes y = Π(x + Δ(x)) and then
+    Π(x + ½(Δ(x) + Δ(y))). The fields are only ever evaluated on the manifold.
+    """
+
+    def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
+        project = sde.manifold.project
+
+        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            first = sde.increment(point, t, dt, dw)
+            second = sde.increment(project(point + first), t + dt, dt, dw)
+            return project(point + (first + second) / 2)
+
+        return step
+
+    def preference(self, sde: sm.StratonovichSDE) -> int:
+        return 1

@@ -1,0 +1,40 @@
+"""The level sets of the speed in the tangent bundle of the sphere."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.manifolds.tangent_sphere import TangentSphere
+
+
+class SpeedLevelSet(sm.Manifold):
+    """M_r = {(p, ξ) in TS²: |ξ| = r}, with the metric of R⁶. A point has the rows p and ξ."""
+
+    shape = (2, 3)
+    compact = connected = True
+
+    def __init__(self, r: Any = 1) -> None:
+        sm.check.number(r, "r", above=0)
+        self.r = sm.check.exact_array(r, "r").item()
+
+    def constraint(self, point: NDArray) -> Any:
+        return [*TangentSphere().constraint(point), point[1] @ point[1] - self.r**2]
+
+    def project(self, point: Any) -> NDArray:
+        """Project onto TS², then scale ξ to the length r."""
+        p, xi = np.moveaxis(TangentSphere().project(point), -2, 0)
+        scale = float(self.r) / np.linalg.norm(xi, axis=-1, keepdims=True)
+        return np.stack([p, scale * xi], axis=-2)
+
+    def offset(self, point: Any) -> NDArray:
+        # Measured on M_1, or else the longer of p and ξ would hide an error in the other.
+        if self.r == 1:
+            return super().offset(point)
+        return SpeedLevelSet(1).offset(self.as_points(point) / [[1], [float(self.r)]])
+
+    def sample_volume(self, n: int, rng: np.random.Generator) -> NDArray:
+        return self.project(rng.normal(size=(n, *self.shape)))
+
+    scatter = sample_volume

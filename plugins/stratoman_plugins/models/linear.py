@@ -1,0 +1,60 @@
+"""Linear equations with antisymmetric matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+
+
+class Linear(sm.StratonovichSDE):
+    """dZ = AZ dt + Σ B_k Z ∘dW_k on a sphere or on SO(n).
+
+    Parameters
+    ----------
+    manifold : Manifold
+    A : antisymmetric matrix, or None for no drift
+    B : list of antisymmetric matrices, one for each noise
+    """
+
+    def __init__(self, manifold: sm.Manifold, A: Any = None, B: Sequence[Any] = ()) -> None:
+        super().__init__(manifold)
+        if not hasattr(B, "__len__") or any(np.ndim(b) != 2 for b in B):
+            raise sm.InputTypeError(
+                "B must be a list of matrices, one for each noise: B=[B1] for one noise, "
+                "B=[B1, B2, ...] for several and B=[] for none."
+            )
+        n = manifold.shape[0]
+        self.A = _antisymmetric(np.zeros((n, n), int) if A is None else A, "A", n)
+        self.B = tuple(_antisymmetric(b, f"B[{k}]", n) for k, b in enumerate(B))
+
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        return _multiplication(self.A), [_multiplication(b) for b in self.B]
+
+    @property
+    def defaults(self) -> sm.Defaults:
+        shape = self.manifold.shape
+        start = np.eye(*shape) if len(shape) == 2 else np.eye(shape[0])[0]
+        frequencies = [np.linalg.norm(m.astype(float), 2) for m in (self.A, *self.B)]
+        rate = frequencies[0] + sum(f * f for f in frequencies[1:]) or 1
+        return sm.Defaults(self.manifold.project(start), t_end=30 / rate, dt=0.01 / rate)
+
+
+def _multiplication(matrix: NDArray) -> Any:
+    as_floats = matrix.astype(float)
+    return lambda z: (matrix if sm.is_traced(z) else as_floats) @ z
+
+
+def _antisymmetric(value: Any, name: str, n: int) -> NDArray:
+    matrix = sm.check.exact_array(value, name, (n, n))
+    numbers = matrix.astype(float)
+    defect = np.abs(numbers + numbers.T)
+    if defect.max() > 1e-10 * np.abs(numbers).max():
+        i, j = np.unravel_index(defect.argmax(), defect.shape)
+        raise sm.InputError(
+            f"{name} must be antisymmetric, but its entry [{i}, {j}] is {numbers[i, j]:g} and "
+            f"its entry [{j}, {i}] is {numbers[j, i]:g}. Its antisymmetric part is (M - M.T) / 2."
+        )
+    return (numbers - numbers.T) / 2 if defect.any() else matrix

@@ -1,0 +1,5 @@
+"""Stochastic differential equations."""
+
+from stratoman.equations.sde import SDE, Defaults, StratonovichSDE
+
+__all__ = ["SDE", "Defaults", "StratonovichSDE"]

@@ -1,0 +1,186 @@
+"""The equation du = F(u) dt + Σ G_k(u) ∘dW_k."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from stratoman.base.checks import Array, brief
+from stratoman.base.errors import InputError, InputTypeError
+from stratoman.base.immutable import Immutable
+from stratoman.geometry.fields import VectorField, as_field
+from stratoman.geometry.linear import LinearAction, linear_action
+from stratoman.geometry.manifold import Manifold, check_manifold
+from stratoman.geometry.parameters import check_parameters
+from stratoman.symbolic.tracing import remembered, snapshot
+
+
+class Defaults(NamedTuple):
+    """The run that `stratoman run` makes of a model when it is told nothing else."""
+
+    x0: Any = None
+    t_end: float | None = None
+    dt: float | None = None
+    n_paths: int = 20_000
+
+
+class StratonovichSDE(Immutable):
+    """The equation du = F(u) dt + Σ G_k(u) ∘dW_k on a manifold.
+
+    **A subclass must** call `super().__init__(manifold, parameters)` and define `fields`.
+    **It may** define `validate`, and `defaults` for the command line.
+
+    Every field is checked to be tangent, at 32 points, when the equation is made.
+
+    Attributes
+    ----------
+    manifold : Manifold
+    """
+
+    def __init__(self, manifold: Manifold, parameters: Mapping[str, Any] | None = None) -> None:
+        self.manifold = check_manifold(manifold)
+        self._parameters = check_parameters(parameters)
+
+    @abc.abstractmethod
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        """Return the drift F (or None), and a list of the diffusion fields G_k.
+
+        Each is a `VectorField`, or a function of one point that receives `t` and any parameter
+        by naming it as an argument.
+        """
+
+    def validate(self) -> None:
+        """Raise an `InputError` if the `parameters` are not allowed. `with_parameters` calls it."""
+
+    @property
+    def defaults(self) -> Defaults:
+        """The start, horizon, step and number of paths that the command line falls back on."""
+        return Defaults()
+
+    def _finish(self) -> None:
+        if "_parameters" not in vars(self):
+            raise InputTypeError(f"{type(self).__name__} must call super().__init__(manifold).")
+        self.validate()
+        with snapshot():
+            for field in self._fields:
+                field._check_tangent(self.manifold.probes)
+
+    @cached_property
+    def _fields(self) -> tuple[VectorField, ...]:
+        given = self.fields()
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise InputTypeError(
+                f"{type(self).__name__}.fields must return a pair: drift, [g1, g2, ...]."
+            )
+        drift, diffusion = given
+        if not isinstance(diffusion, list | tuple) or not all(map(callable, diffusion)):
+            raise InputTypeError(
+                "diffusion must be a list with one field for each independent noise, not "
+                f"{brief(diffusion)}. The accepted forms are diffusion=[g] for one noise, "
+                "diffusion=[g1, g2, ...] for several and diffusion=[] for none, where each g "
+                "maps a point to one tangent vector."
+            )
+        names = ["G"] if len(diffusion) == 1 else [f"G{k + 1}" for k in range(len(diffusion))]
+        return tuple(
+            as_field(field, self.manifold, self._parameters, name)
+            for field, name in zip((drift, *diffusion), ("F", *names), strict=True)
+        )
+
+    @property
+    def drift(self) -> VectorField:
+        """The field F."""
+        return self._fields[0]
+
+    @property
+    def diffusion(self) -> tuple[VectorField, ...]:
+        """The fields G_k."""
+        return self._fields[1:]
+
+    @property
+    def n_noises(self) -> int:
+        """The number of independent Wiener processes."""
+        return len(self._fields) - 1
+
+    @property
+    def autonomous(self) -> bool:
+        """Whether no field depends on the time."""
+        return all(field.autonomous for field in self._fields)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The values of the parameters, those of `VectorField` instances included."""
+        if "_fields" not in vars(self):  # `validate` and `fields` run before there are fields
+            return MappingProxyType(self._parameters)
+        inherited = {k: v for field in self._fields for k, v in field.parameters.items()}
+        return MappingProxyType(inherited | self._parameters)
+
+    def with_parameters(self, **values: Any) -> Self:
+        """Return the equation with other values of some parameters. It reuses the kernel."""
+        values = check_parameters(values)
+        for name, value in values.items():
+            if name not in self.parameters:
+                known = ", ".join(self.parameters) or "none"
+                raise InputError(f"The equation has no parameter `{name}`. It has: {known}.")
+            if np.shape(value) != np.shape(self.parameters[name]):
+                raise InputError(
+                    f"The parameter {name} must keep its shape {np.shape(self.parameters[name])}, "
+                    f"but the new value has shape {np.shape(value)}."
+                )
+        return self._replace(_parameters=self._parameters | values)
+
+    def increment(self, point: Array, t: Any, dt: Any, dw: Array) -> Array:
+        """Return F dt + Σ G_k dW_k at one point, which is what most integrators need."""
+        total = self.drift(point, t) * dt
+        for field, increment in zip(self.diffusion, dw, strict=True):
+            total = total + field(point, t) * increment
+        return total
+
+    def linear_action(self) -> LinearAction | None:
+        """Return the matrices of F, G_1, … if the formulas are linear in the point, else None."""
+        return remembered(self, "linear", lambda: linear_action(self._fields))
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={brief(value)}" for name, value in self.parameters.items())
+        noises = f"{self.n_noises} noise{'' if self.n_noises == 1 else 's'}"
+        return f"<{type(self).__name__} on {self.manifold}, {noises}{values}>"
+
+
+class SDE(StratonovichSDE):
+    """A Stratonovich equation from plain functions.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    drift : function or VectorField, optional
+        F, as a function of one point in ordinary NumPy or SymPy. It receives `t` and any
+        parameter by naming it as an argument.
+    diffusion : list of functions or VectorFields
+        The G_k, one for each independent noise.
+    parameters : mapping from names to numbers or arrays, optional
+        Values that `with_parameters` can change without a new compilation.
+    """
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        drift: Any = None,
+        diffusion: Sequence[Any] = (),
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(manifold, parameters)
+        self._drift = drift
+        self._diffusion = tuple(diffusion) if isinstance(diffusion, list) else diffusion
+
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        return self._drift, () if self._diffusion is None else self._diffusion
+
+
+def check_sde(value: Any) -> StratonovichSDE:
+    if not isinstance(value, StratonovichSDE):
+        raise InputTypeError(
+            f"sde must be an equation, from sm.SDE(...) or sm.model(...), not {brief(value)}."
+        )
+    return value

@@ -1,0 +1,282 @@
+"""The abstract manifold: the zero set of a constraint in a space of arrays."""
+
+import abc
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stratoman.base import checks
+from stratoman.base.checks import Array, brief
+from stratoman.base.errors import ConvergenceError, InputError, InputTypeError, NotApplicableError
+from stratoman.base.immutable import Immutable
+from stratoman.geometry import implicit
+from stratoman.geometry.geomstats_bridge import level_set_space
+from stratoman.symbolic import is_traced, jacobian
+from stratoman.symbolic.arrays import variables
+from stratoman.symbolic.program import Program
+from stratoman.symbolic.tracing import trace
+
+#: A point within this relative distance of the manifold is projected; one further off is refused.
+NEAR = 1e-3
+#: The most numbers that a point may hold.
+MAX_SIZE = 10_000
+
+
+class Manifold(Immutable):
+    """A smooth manifold whose points are the arrays at which `constraint` vanishes.
+
+    **A subclass must** set `shape` and define `constraint`. Everything else is derived.
+
+    **It should** set `compact` and `connected` if it knows them. Left at None, the analysis
+    tries to check them, and otherwise states them as assumptions.
+
+    **It may override** any other method with a closed form. `project` and `to_tangent` take
+    batches, as in geomstats, and stay compiled if they are plain array arithmetic. If the
+    constraints are not independent, override both, and set `dim`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of one point.
+    compact, connected : bool or None
+    """
+
+    shape: tuple[int, ...]
+    compact: bool | None = None
+    connected: bool | None = None
+
+    @abc.abstractmethod
+    def constraint(self, point: Array) -> Any:
+        """Return a number or an array that is zero exactly when one `point` is on the manifold."""
+
+    def _finish(self) -> None:
+        shape = getattr(self, "shape", None)
+        whole = isinstance(shape, tuple) and all(isinstance(n, int) and n > 0 for n in shape)
+        if not shape or not whole:
+            raise InputTypeError(
+                f"{type(self).__name__} must set `shape` to the shape of one point, "
+                f"a tuple of positive integers such as (3,), not {brief(shape)}."
+            )
+        if self.size > MAX_SIZE:
+            raise InputError(
+                f"A point of {self} holds {self.size:,} numbers, and the limit is {MAX_SIZE:,}."
+            )
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates of a point."""
+        return math.prod(self.shape)
+
+    @cached_property
+    def dim(self) -> int:
+        """The dimension."""
+        return self.size - self._constraint.shape[0]
+
+    # Points and tangent vectors
+
+    def project(self, point: Any) -> Array:
+        """Bring points that are near the manifold onto it, by default with Newton's method.
+
+        Parameters
+        ----------
+        point : array, shape (..., *shape)
+        """
+        return self._projection(self.as_points(point))
+
+    def to_tangent(self, vector: Any, base_point: Any) -> Array:
+        """Project vectors onto the tangent spaces, orthogonally in the space of arrays.
+
+        Parameters
+        ----------
+        vector, base_point : array, shape (..., *shape)
+        """
+        return self._tangent(self.as_points(vector, "vector"), self.as_points(base_point))
+
+    def offset(self, point: Any) -> Array:
+        """Return the distance of points from the manifold, relative to their size; shape (...)."""
+        point = self.as_points(point)
+        with np.errstate(all="ignore"):
+            try:
+                nearest = self.project(point)
+            except ConvergenceError as error:
+                nearest = np.asarray(np.nan * point if error.partial is None else error.partial)
+            gap = self._norm(nearest - point)
+            ratio = gap / np.maximum(self._norm(nearest), 1e-12 * self._norm(self.probes).max())
+        return np.where(np.isfinite(ratio), ratio, np.inf)[()]
+
+    def belongs(self, point: Any, atol: float = 1e-9) -> Any:
+        """Tell whether points are within the relative distance `atol` of the manifold."""
+        array = np.asarray(point, dtype=float)
+        if array.shape[array.ndim - len(self.shape) :] != self.shape:
+            return np.False_
+        finite = np.isfinite(self._norm(array))
+        return finite & (self.offset(np.nan_to_num(array, posinf=0, neginf=0)) <= atol)
+
+    def as_points(self, value: Any, name: str = "point") -> Array:
+        """Check that `value` has the shape of a point or a batch, and return it as an array."""
+        array = value if is_traced(value) else checks.array(value, name)
+        if np.shape(array)[max(np.ndim(array) - len(self.shape), 0) :] != self.shape:
+            raise InputError(
+                f"{name} has shape {np.shape(array)}, but a point of {self} has shape "
+                f"{self.shape}. In a batch, the points go along the first axis."
+            )
+        return array
+
+    def admit(self, value: Any, name: str = "point") -> Array:
+        """Return points of the manifold: project those within 1e-3 of it, and refuse the rest."""
+        points = self.as_points(value, name)
+        offsets = np.asarray(self.offset(points))
+        if (offsets > NEAR).any():
+            index = np.unravel_index(offsets.argmax(), offsets.shape)
+            label = name + (str([int(i) for i in index]) if index else "")
+            how_far = (
+                f"its relative distance is {offsets[index]:.3g}, and only up to {NEAR:g} is "
+                "corrected. If the nearest point is meant, pass manifold.project(...)"
+                if np.isfinite(offsets[index])
+                else "it is so far off that its distance cannot be found by projection"
+            )
+            raise InputError(f"{label} = {brief(points[index])} is not on {self}: {how_far}.")
+        # A point that is right to rounding keeps its bits.
+        exact = (offsets < 1e-15).reshape(offsets.shape + (1,) * len(self.shape))
+        return np.where(exact, points, self.project(points))
+
+    def contains(self, other: "Manifold") -> bool:
+        """Tell whether another manifold lies within this one, judged at its `probes`."""
+        return self == other or (self.shape == other.shape and self.belongs(other.probes).all())
+
+    def batch_shape(self, points: Any) -> tuple[int, ...]:
+        """Return the leading axes of a batch of points."""
+        return np.shape(points)[: np.ndim(points) - len(self.shape)]
+
+    def residual(self, point: Any) -> Array:
+        """Evaluate the constraint on a batch; shape (..., n_constraints)."""
+        return self._constraint(self.as_points(point))
+
+    def normals(self, point: Any) -> Array:
+        """Return the gradients of the constraints; shape (..., n_constraints, size)."""
+        return self._normals(self.as_points(point))
+
+    def scatter(self, n: int, rng: np.random.Generator) -> Array:
+        """Return `n` random points from all over the manifold, by no particular law.
+
+        Fields are checked at such points. The default projects Gaussian points of many sizes.
+        """
+        return implicit.scatter(self, n, rng)
+
+    @cached_property
+    def probes(self) -> Array:
+        """A fixed set of points in general position, shape (32, *shape)."""
+        points = np.array(self.scatter(32, np.random.default_rng(0)), dtype=float)
+        if points.shape != (32, *self.shape):
+            raise InputError(
+                f"{type(self).__name__} gave shape {points.shape} when asked for 32 points of "
+                f"shape {self.shape}. Check its `scatter`, `sample_volume` and `project`."
+            )
+        points.flags.writeable = False
+        return points
+
+    # The metric
+
+    def metric_matrix(self, point: Array) -> Any:
+        """Return the metric at one point, as a quadratic form on flattened tangent vectors.
+
+        It is a number c, for c times the Euclidean form, or a symmetric (size, size) matrix
+        that is positive definite on the tangent space. The default is 1.
+        """
+        return 1
+
+    def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any) -> Array:
+        """Return the Riemannian inner product of tangent vectors; shape (...)."""
+        vectors = (self.as_points(v, "tangent_vec") for v in (tangent_vec_a, tangent_vec_b))
+        return self._inner_product(*vectors, self.as_points(base_point))
+
+    @cached_property
+    def space(self) -> Any:
+        """The manifold as a geomstats space, equipped with the same metric."""
+        return level_set_space(self)
+
+    def exp(self, tangent_vec: Any, base_point: Any) -> Array:
+        """Follow the geodesic from `base_point` with the velocity `tangent_vec` for unit time."""
+        vector, base = self.as_points(tangent_vec, "tangent_vec"), self.as_points(base_point)
+        return self.space.metric.exp(*np.broadcast_arrays(vector, base))
+
+    def log(self, point: Any, base_point: Any) -> Array:
+        """Return the shortest tangent vector at `base_point` that `exp` takes to `point`."""
+        return self.space.metric.log(self.as_points(point), self.as_points(base_point))
+
+    def dist(self, point_a: Any, point_b: Any) -> Array:
+        """Return the Riemannian distance; shape (...)."""
+        vector = self.log(point_b, point_a)
+        return np.sqrt(self.inner_product(vector, vector, point_a))
+
+    def sample_volume(self, n: int, rng: np.random.Generator) -> Array:
+        """Draw `n` independent points from the normalised Riemannian volume."""
+        raise NotApplicableError(f"{self} does not define `sample_volume`.")
+
+    # Records of the methods above
+
+    def _norm(self, array: Array) -> Array:
+        return np.sqrt(np.sum(array * array, axis=tuple(range(-len(self.shape), 0))))
+
+    def _record(self, function: Callable[..., Any], n_arguments: int = 1) -> Program:
+        inputs = [variables(self.shape) for _ in range(n_arguments)]
+        return Program(inputs, function(*inputs))
+
+    @cached_property
+    def _constraint(self) -> Program:
+        examples = np.random.default_rng(0).normal(size=(3, *self.shape))
+        label = f"The constraint of {type(self).__name__}"
+        try:
+            return trace(lambda x: np.ravel(self.constraint(x)), [examples], label)
+        except (IndexError, ValueError) as error:
+            raise InputError(f"{label} fails on a point of shape {self.shape}: {error}") from error
+
+    @cached_property
+    def _normals(self) -> Program:
+        return self._record(lambda x: jacobian(self._constraint, x).reshape(-1, self.size))
+
+    @cached_property
+    def _projection(self) -> Program:
+        return self._record(lambda x: implicit.newton_projection(self, x))
+
+    @cached_property
+    def _tangent(self) -> Program:
+        return self._record(lambda v, x: implicit.tangent_part(self, v, x), 2)
+
+    @cached_property
+    def _metric(self) -> Program:
+        return trace(self.metric_matrix, [self.probes[:3]], f"The metric of {self}")
+
+    @cached_property
+    def _inner_product(self) -> Program:
+        def form(a: Array, b: Array, x: Array) -> Any:
+            return a.ravel() @ np.dot(self._metric(x), b.ravel())
+
+        return self._record(form, 3)
+
+    def _key(self) -> tuple[Any, ...]:
+        def hashable(value: Any) -> Any:
+            if isinstance(value, np.ndarray | list | tuple):
+                return tuple(map(hashable, value.tolist() if hasattr(value, "tolist") else value))
+            return hashable(sorted(value.items())) if isinstance(value, dict) else value
+
+        state = {k: v for k, v in self._state().items() if k != "_arguments"}
+        return type(self).__module__, type(self).__qualname__, hashable(state)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Manifold) and self._key() == other._key())
+
+    def __hash__(self) -> int:
+        return hash((type(self).__qualname__, self.shape))
+
+
+def check_manifold(value: Any, name: str = "manifold") -> Manifold:
+    if not isinstance(value, Manifold):
+        raise InputTypeError(
+            f"{name} must be a Manifold, such as sm.manifold('sphere') or "
+            f"sm.from_geomstats(space), not {brief(value)}."
+        )
+    return value

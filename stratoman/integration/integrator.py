@@ -1,0 +1,73 @@
+"""The abstract integrator."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+from stratoman.base.checks import Array
+from stratoman.base.errors import NotApplicableError, warn
+from stratoman.base.immutable import Immutable
+from stratoman.equations import StratonovichSDE
+from stratoman.equations.frequencies import fastest_rate
+from stratoman.symbolic.tracing import snapshot
+
+#: `step(point, t, dt, dw)` returns the next point. `dw` has one increment for each noise.
+Step = Callable[[Array, Any, Any, Array], Array]
+
+
+class Integrator(Immutable):
+    """A one-step scheme.
+
+    **A subclass must** define `stepper`. Written in plain array arithmetic, with `np.where` for
+    a branch and `sm.fixed_point` for a loop, its step is compiled like a built-in one.
+
+    **It should** declare its orders, which `stratoman.testing` checks, and **it may** override
+    `preference` and `check_step`.
+
+    Attributes
+    ----------
+    strong_order : float
+        With one noise, or noises that commute. With others no scheme that sees only the
+        increments can do better than ½.
+    weak_order : float
+    extra_channels : int
+        How many increments the step needs in `dw` after those of the noises. They have the
+        same law and are independent of the others.
+    """
+
+    strong_order: float = 1
+    weak_order: float = 1
+    extra_channels: int = 0
+
+    @abc.abstractmethod
+    def stepper(self, sde: StratonovichSDE) -> Step:
+        """Return the function `step(point, t, dt, dw)` that advances one path by one step.
+
+        The step must end on the manifold. Raise `NotApplicableError`, with the reason, if the
+        scheme does not suit the fields of `sde`.
+        """
+
+    def why_not(self, sde: StratonovichSDE) -> str | None:
+        """Return the reason why the scheme does not apply to `sde`, or None if it does."""
+        try:
+            with snapshot():
+                self.stepper(sde)
+        except NotApplicableError as error:
+            return str(error)
+        return None
+
+    def preference(self, sde: StratonovichSDE) -> int:
+        """Rank the scheme for `simulate` to choose by. At 0 it is used only when asked for."""
+        return 0
+
+    def check_step(self, sde: StratonovichSDE, points: Array, times: Array, dt: float) -> None:
+        """Raise or warn if `dt` is too large for paths that start at `points`.
+
+        `times` samples the whole run. The default warns when a step turns by over half a radian.
+        """
+        rate = fastest_rate(sde, points, times)
+        if rate * dt > 0.5:
+            warn(
+                f"dt = {dt:.3g} is too large for this equation, whose fastest frequency is about "
+                f"{rate:.3g}: the results will be inaccurate. Try dt = {0.05 / rate:.1g}."
+            )

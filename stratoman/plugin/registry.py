@@ -1,0 +1,140 @@
+"""Discovery through the `stratoman` entry-point group, and look-up by name."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import pluggy
+
+from stratoman.base.checks import brief
+from stratoman.base.errors import InputError, InputTypeError, StratomanError, warn
+from stratoman.equations import StratonovichSDE
+from stratoman.geometry import Manifold
+from stratoman.integration import Integrator
+from stratoman.plugin import hooks
+
+HOOKS = {
+    "manifold": "stratoman_manifolds",
+    "model": "stratoman_models",
+    "integrator": "stratoman_integrators",
+    "study": "stratoman_studies",
+}
+
+
+class PluginError(StratomanError, LookupError, ValueError):
+    """Two plugins claim one name, or a plugin gives an object of the wrong kind."""
+
+
+class Entry(NamedTuple):
+    """One name that a plugin supplies."""
+
+    kind: str
+    name: str
+    plugin: str
+    factory: Callable[..., Any]
+
+
+def _skip(plugin: str, error: Exception) -> None:
+    warn(f"The plugin {plugin} failed to load and is skipped. {type(error).__name__}: {error}")
+
+
+@functools.cache
+def _manager() -> pluggy.PluginManager:
+    manager = pluggy.PluginManager("stratoman")
+    manager.add_hookspecs(hooks)
+    # Not load_setuptools_entrypoints, which gives up at the first plugin that fails.
+    for entry_point in sorted(metadata.entry_points(group="stratoman"), key=lambda e: e.name):
+        name = f"{entry_point.name!r} of {getattr(entry_point.dist, 'name', 'no distribution')}"
+        try:
+            plugin = entry_point.load()
+            # pluggy cannot forget a misspelt hook, so each plugin is tried alone first.
+            trial = pluggy.PluginManager("stratoman")
+            trial.add_hookspecs(hooks)
+            trial.register(plugin, name)
+            trial.check_pending()
+            manager.register(plugin, name)
+        except Exception as error:
+            _skip(name, error)
+    return manager
+
+
+@functools.cache
+def _entries(kind: str) -> tuple[Entry, ...]:
+    found = []
+    for implementation in getattr(_manager().hook, HOOKS[kind]).get_hookimpls():
+        try:
+            supplied = implementation.function() or {}
+            if not isinstance(supplied, Mapping) or not all(
+                isinstance(name, str) and callable(factory) for name, factory in supplied.items()
+            ):
+                raise TypeError(f"{HOOKS[kind]} must map names to classes, not {brief(supplied)}")
+        except Exception as error:
+            _skip(implementation.plugin_name, error)
+            continue
+        found += [Entry(kind, n, implementation.plugin_name, f) for n, f in supplied.items()]
+    return tuple(sorted(found, key=lambda entry: entry.name))
+
+
+def plugins(kind: str | None = None) -> list[Entry]:
+    """List what is installed, each with its `.kind`, `.name`, `.plugin` and `.factory`.
+
+    Parameters
+    ----------
+    kind : "manifold", "model", "integrator" or "study", optional
+    """
+    if kind is not None and kind not in HOOKS:
+        raise InputError(f"kind must be one of {', '.join(HOOKS)}, not {kind!r}.")
+    return [entry for k in ([kind] if kind else HOOKS) for entry in _entries(k)]
+
+
+def find(kind: str, name: str) -> Entry:
+    if not isinstance(name, str):
+        raise InputTypeError(f"The name of the {kind} must be a string, not {brief(name)}.")
+    matches = [entry for entry in _entries(kind) if entry.name == name]
+    if len(matches) > 1:
+        rivals = " and ".join(entry.plugin for entry in matches)
+        raise PluginError(
+            f"The {kind} {name!r} is claimed by the plugins {rivals}. Uninstall one, or import "
+            "the class that you want directly."
+        )
+    if not matches:
+        names = sorted({entry.name for entry in _entries(kind)})
+        nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise InputError(f"There is no {kind} named {name!r}.{hint} Installed: {', '.join(names)}.")
+    return matches[0]
+
+
+def create(kind: str, base: type, name: str, *args: Any, **kwargs: Any) -> Any:
+    entry = find(kind, name)
+    signature = inspect.signature(entry.factory)
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        accepted = ", ".join(signature.parameters) or "no arguments"
+        raise InputTypeError(f"The {kind} {name!r} takes {accepted}: {error}.") from None
+    made = entry.factory(*args, **kwargs)
+    if not isinstance(made, base):
+        raise PluginError(
+            f"The {kind} {name!r} of the plugin {entry.plugin} gave {brief(made)}, "
+            f"which is not a {base.__name__}."
+        )
+    return made
+
+
+def manifold(name: str, /, *args: Any, **kwargs: Any) -> Manifold:
+    """Make the manifold with this name, such as `manifold("sphere", dim=2)`."""
+    return create("manifold", Manifold, name, *args, **kwargs)
+
+
+def model(name: str, /, *args: Any, **kwargs: Any) -> StratonovichSDE:
+    """Make the equation with this name, such as `model("geodesic", D=10)`."""
+    return create("model", StratonovichSDE, name, *args, **kwargs)
+
+
+def integrator(name: str, /, *args: Any, **kwargs: Any) -> Integrator:
+    """Make the integrator with this name, such as `integrator("heun")`."""
+    return create("integrator", Integrator, name, *args, **kwargs)

@@ -1,0 +1,91 @@
+"""The result of a simulation."""
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stratoman.base.checks import Array
+from stratoman.geometry import Manifold
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """What `simulate` returns, and `load` reads back.
+
+    Attributes
+    ----------
+    final : array, shape (n_paths, *shape)
+        The states at `t_end`, or None with `keep_final=False`.
+    states : array, shape (n_saved, n_paths, *shape)
+        The states at the times `save_at`. A run that neither saves nor observes has its end here.
+    times : array
+        The true times of `states`, or those of `data` if no states were saved.
+    data : xarray.Dataset
+        For each observer, `name` and `name_stderr` along `time`.
+    x0 : array
+        The start, or the start of each path.
+    increments : array or None
+        The noise, if it was given as an array.
+    hitting_times : array, shape (n_paths,), or None
+        With `stop_when`: when each path stopped, and inf for one that has not.
+    t_end, dt : float
+    n_paths, seed : int
+    integrator : str
+    compiled : bool
+        False if the step ran on NumPy.
+    recipe : dict
+        The equation, its parameters, the noise and the versions: what it takes to repeat the run.
+    manifold : Manifold or None
+        None after `load`, since a file holds no code.
+    """
+
+    final: Any
+    states: Array
+    times: Array
+    data: "xarray.Dataset"
+    x0: Any
+    increments: Any
+    hitting_times: Any
+    t_end: float
+    dt: float
+    n_paths: int
+    seed: int
+    integrator: str
+    compiled: bool
+    recipe: dict[str, Any]
+    manifold: Manifold | None = None
+    #: The sums and states that a checkpoint needs to go on with the same bits.
+    _resume: dict[str, Array] = field(default_factory=dict)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file. One that is already there is replaced whole, or not at all."""
+        from stratoman.simulation.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Run of {self.n_paths:,} paths to t = {self.t_end:g}, with dt = {self.dt:g}, "
+            f"{self.integrator} and seed {self.seed}",
+            f"  states: {self.states.shape}",
+            f"  data: {', '.join(map(str, self.data.data_vars)) or 'none'}",
+        ]
+        if self.hitting_times is not None:
+            lines.append(f"  {self._passage_summary()}")
+        return "\n".join(lines)
+
+    def _passage_summary(self) -> str:
+        times, n = self.hitting_times, self.n_paths
+        running, capped = int(np.isinf(times).sum()), np.minimum(times, self.t_end)
+        if running:
+            return (
+                f"{running:,} of {n:,} paths have not stopped by t = {self.t_end:g}, so the mean "
+                f"hitting time is unknown; it exceeds {capped.mean():.4g}"
+            )
+        error = f" ± {times.std(ddof=1) / np.sqrt(n):.2g}" if n > 1 else ""
+        return f"all paths have stopped; the mean hitting time is {times.mean():.5g}{error}"

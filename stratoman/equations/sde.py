@@ -11,7 +11,8 @@ import numpy as np
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import InputError, InputTypeError
 from stratoman.base.immutable import Immutable
-from stratoman.geometry.fields import VectorField, as_field
+from stratoman.geometry.fields import VectorField, as_field, derived_field
+from stratoman.geometry.formula import Formula
 from stratoman.geometry.linear import LinearAction, linear_action
 from stratoman.geometry.manifold import Manifold, check_manifold
 from stratoman.geometry.parameters import check_parameters
@@ -138,6 +139,20 @@ class StratonovichSDE(Immutable):
             total = total + field(point, t) * increment
         return total
 
+    def on(self, manifold: Manifold) -> "StratonovichSDE":
+        """Return the same formulas on another manifold: a level set, or another metric."""
+        if check_manifold(manifold).shape != self.manifold.shape:
+            raise InputError(f"The points of {manifold} do not have shape {self.manifold.shape}.")
+        drift, *diffusion = (field._replace(manifold=manifold) for field in self._fields)
+        return SDE(manifold, drift, diffusion, self._parameters)
+
+    @property
+    def ito_drift(self) -> Formula:
+        """The b of du = b dt + Σ G_k dW_k in the space of arrays: b = F + ½ Σ DG_k G_k."""
+        return Formula.derive(
+            self.manifold, lambda x, t: self.drift(x, t) + _ito_correction(self.diffusion, x, t)
+        )
+
     def linear_action(self) -> LinearAction | None:
         """Return the matrices of F, G_1, … if the formulas are linear in the point, else None."""
         return remembered(self, "linear", lambda: linear_action(self._fields))
@@ -176,6 +191,49 @@ class SDE(StratonovichSDE):
 
     def fields(self) -> tuple[Any, Sequence[Any]]:
         return self._drift, () if self._diffusion is None else self._diffusion
+
+    @staticmethod
+    def from_ito(
+        manifold: Manifold,
+        drift: Any = None,
+        diffusion: Sequence[Any] = (),
+        parameters: Mapping[str, Any] | None = None,
+    ) -> StratonovichSDE:
+        """Make the equation whose Itô form, in the space of arrays, is du = b dt + Σ G_k dW_k.
+
+        On a curved manifold the drift b has a normal part, which holds the paths on it. You may
+        leave that part out: a tangent b is read as the drift of the covariant Itô equation, with
+        the connection that the embedding gives. On a circle, that is the Itô drift of the angle.
+        """
+        return _ItoSDE(manifold, drift, diffusion, parameters)
+
+
+class _ItoSDE(SDE):
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        manifold = self.manifold
+        noises = SDE(manifold, None, self._diffusion, self._parameters).diffusion
+        b = as_field(self._drift, manifold, self._parameters, "b")
+
+        def difference(x: Array, t: Any) -> Array:
+            return b(x, t) - _ito_correction(noises, x, t)
+
+        drift = derived_field([b, *noises], difference, "b − ½ Σ DG G")
+        try:
+            drift._check_tangent(manifold.probes)
+        except InputError as error:
+            try:
+                b._check_tangent(manifold.probes)
+            except InputError:
+                raise InputError(
+                    "The Itô drift has a normal part, but not the one that holds the paths on "
+                    f"the manifold. {error}"
+                ) from None
+            drift = derived_field([drift], lambda x, t: manifold.to_tangent(drift(x, t), x), "F")
+        return drift, noises
+
+
+def _ito_correction(noises: Sequence[VectorField], x: Array, t: Any) -> Any:
+    return sum(G._derivative(G, x, t) / 2 for G in noises)
 
 
 def check_sde(value: Any) -> StratonovichSDE:

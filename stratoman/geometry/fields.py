@@ -1,7 +1,7 @@
 """Vector fields."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -14,9 +14,12 @@ from stratoman.base.errors import InputError
 from stratoman.base.immutable import Immutable
 from stratoman.geometry.manifold import Manifold, check_manifold
 from stratoman.geometry.parameters import PointFunction, check_parameters
-from stratoman.symbolic import is_traced, structure
+from stratoman.geometry.formula import Formula
+from stratoman.symbolic import is_traced, jvp, structure
+from stratoman.symbolic.arrays import pack, parameter
+from stratoman.symbolic.graph import rebuild
 from stratoman.symbolic.program import Program
-from stratoman.symbolic.tracing import as_numbers, remembered
+from stratoman.symbolic.tracing import as_numbers, remembered, snapshot
 
 
 class VectorField(Immutable):
@@ -52,14 +55,69 @@ class VectorField(Immutable):
         """The values of the parameters."""
         return MappingProxyType(self._parameters)
 
-    def __call__(self, point: Any, t: Any = 0.0) -> Array:
-        """Evaluate the field at points of shape (..., *manifold.shape)."""
+    def __call__(self, point: Any, t: Any = 0.0) -> Any:
+        """Evaluate the field at points of shape (..., *manifold.shape).
+
+        Given a function f in place of points, return the derivative X f.
+        """
+        if callable(point):
+            f = Formula.of(point, self.manifold, self._parameters, "f")
+            return Formula.derive(self.manifold, lambda x, t: self._derivative(f, x, t))
         if is_traced(point, t):
             return self._program(point, t)
         point = self.manifold.as_points(point)
         if point.shape == self.manifold.shape:
             return as_numbers(self._bound(point.copy(), t), self._label)
         return self._program(point, checks.array(t, "t"))
+
+    def _derivative(self, f: Callable[[Array, Any], Any], x: Array, t: Any) -> Any:
+        return jvp(lambda y: f(y, t), x, self(x, t))
+
+    __array_ufunc__ = None  # so that a NumPy number times a field comes to __rmul__
+
+    def __add__(self, other: "VectorField") -> "VectorField":
+        if not isinstance(other, VectorField):
+            return NotImplemented
+        name = f"({self.name} + {other.name})"
+        return derived_field([self, other], lambda x, t: self(x, t) + other(x, t), name)
+
+    def __sub__(self, other: "VectorField") -> "VectorField":
+        return self + -other
+
+    def __neg__(self) -> "VectorField":
+        return derived_field([self], lambda x, t: -self(x, t), f"−{self.name}")
+
+    def __mul__(self, factor: Any) -> "VectorField":
+        """Multiply by a number, or by a function of one point."""
+        constant = not callable(factor) or hasattr(factor, "free_symbols")
+        if constant:
+            checks.number(factor, "The factor of a field")
+        function = (lambda _: factor) if constant else factor
+        f = Formula.of(function, self.manifold, self._parameters, "The factor of a field")
+        if f.program.shape != ():
+            raise InputError(
+                f"The factor of a field must be a number, not of shape {f.program.shape}."
+            )
+        name = f"{factor if constant else 'f'}·{self.name}"
+        return derived_field([self], lambda x, t: f(x, t) * self(x, t), name)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: Any) -> "VectorField":
+        if checks.number(number, "The divisor of a field") == 0:
+            raise InputError("A field cannot be divided by zero.")
+        return derived_field([self], lambda x, t: self(x, t) / number, f"{self.name}/{number}")
+
+    @property
+    def expression(self) -> Any:
+        """The SymPy matrix in `manifold.coordinates`, reduced by the constraints."""
+        return Formula(self.manifold, self._program).expression
+
+    def __repr__(self) -> str:
+        return f"{self.name} = {Formula(self.manifold, self._program)}"
+
+    def _repr_latex_(self) -> str | None:
+        return Formula(self.manifold, self._program)._repr_latex_()
 
     @property
     def autonomous(self) -> bool:
@@ -120,7 +178,7 @@ class VectorField(Immutable):
             raise InputError(
                 f"{self._label} is not tangent to {manifold}: at {place(i)} it is "
                 f"{brief(vectors[i])}, whose normal part has length {normal[i]:.3g}. "
-                "manifold.to_tangent(v, z) removes that part; an Itô drift goes to SDE.from_ito."
+                "manifold.to_tangent(v, z) removes it. For an Itô drift, use SDE.from_ito."
             )
 
 
@@ -142,6 +200,62 @@ class FunctionField(VectorField):
 
     def evaluate(self, point: Array, /) -> Any:
         return self._bound(point)
+
+
+class _DerivedField(VectorField):
+    """A field that was computed from others, and exists only as a record."""
+
+    def __init__(self, formula: Formula, parameters: Mapping[str, Any], name: str) -> None:
+        super().__init__(formula.manifold, parameters, name)
+        self._original = formula.program
+
+    def evaluate(self, point: Array, /, t: Any) -> Any:
+        return self._program(point, t)
+
+    @cached_property
+    def _program(self) -> Program:
+        """The record, with the present values of the parameters."""
+        leaves = {name: np.ravel(parameter(name, v)) for name, v in self._parameters.items()}
+
+        def operate(op: str, args: list[Any], data: Any) -> Any:
+            known = op == "parameter" and data[0] in leaves
+            return leaves[data[0]][data[1]] if known else rebuild(op, args, data)
+
+        def formula(x: Array, t: Any) -> Array:
+            return pack(self._original.run([*x.flat, t], operate), x.shape)
+
+        return Formula.derive(self.manifold, formula).program if leaves else self._original
+
+
+def derived_field(
+    sources: Sequence[VectorField], formula: Callable[[Array, Any], Array], name: str
+) -> VectorField:
+    """Record `formula(point, t)`. It inherits the parameters on which the sources agree."""
+    manifold = sources[0].manifold
+    if (other := next((s for s in sources if s.manifold != manifold), None)) is not None:
+        raise InputError(
+            f"The fields live on different manifolds: {manifold} and {other.manifold}."
+        )
+    parameters = {
+        key: value
+        for source in sources
+        for key, value in source.parameters.items()
+        if all(np.array_equal(s.parameters.get(key, value), value) for s in sources)
+    }
+    return _DerivedField(Formula.derive(manifold, formula), parameters, name)
+
+
+def field(
+    manifold: Manifold,
+    function: Callable[..., Any],
+    parameters: Mapping[str, Any] | None = None,
+    name: str = "X",
+) -> VectorField:
+    """Make a `VectorField` from a function of one point, and check that it is tangent."""
+    made = FunctionField(manifold, function, parameters, name)
+    with snapshot():
+        made._check_tangent(manifold.probes)
+    return made
 
 
 def as_field(

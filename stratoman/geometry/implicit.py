@@ -1,5 +1,6 @@
 """The geometry that follows from a constraint c alone. J is its Jacobian."""
 
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, InputError
 from stratoman.symbolic import fixed_point, jacobian, jvp, solve_definite
+from stratoman.symbolic.arrays import definite_determinant
 
 if TYPE_CHECKING:
     from stratoman.geometry.manifold import Manifold
@@ -116,3 +118,10 @@ def raise_index(manifold: "Manifold", covector: Array, point: Array) -> Array:
     if manifold._metric.shape == ():
         return tangent / manifold._metric(point)
     return solve_definite(extended_metric(manifold, point), tangent.ravel()).reshape(point.shape)
+
+
+def volume_density(manifold: "Manifold", point: Array) -> Any:
+    metric = manifold._metric
+    if metric.shape == ():
+        return metric(point) ** Fraction(manifold.dim, 2) if metric.reads(0) else 1
+    return np.sqrt(definite_determinant(extended_metric(manifold, point)))

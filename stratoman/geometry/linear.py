@@ -14,9 +14,11 @@ from stratoman.symbolic.arrays import is_traced, pack, variables
 from stratoman.symbolic.graph import ARITHMETIC, ZERO
 from stratoman.symbolic.program import Evaluator, Program
 from stratoman.symbolic.structure import Rows, linear_rows
+from stratoman.symbolic.tracing import remembered
 
 #: The most matrix entries, over all fields, that are written out.
 MAX_ENTRIES = 300_000
+_TIME = variables(())
 
 
 class LinearAction:
@@ -63,6 +65,23 @@ class LinearAction:
         defect = np.abs(matrices + np.swapaxes(matrices, -1, -2)).max(axis=(-1, -2))
         return bool((defect <= 1e-13 * np.abs(matrices).max(axis=(-1, -2))).all())
 
+    @cached_property
+    def exactly_antisymmetric(self) -> bool:
+        """Whether that is so to the last digit, also for fractions that floats would round."""
+        if not self.antisymmetric:
+            return False
+        entries = self._program(variables(()))
+        pairs = [
+            (a, b) for m in entries for a, b in zip(m.flat, m.T.flat, strict=True) if a is not -b
+        ]
+        if not pairs:
+            return True
+        from stratoman.symbolic.sympy_bridge import to_sympy
+
+        if self._program.reads(0):
+            return False
+        return not any(to_sympy(Program([], [a + b for a, b in pairs])))
+
     def combination(self, t: Any, dt: Any, dw: Array) -> Array:
         """Return Ω = M_0 dt + Σ M_k dW_k."""
         matrices = self.matrices(t)
@@ -93,10 +112,10 @@ class LinearAction:
 
 def linear_action(fields: Sequence[VectorField]) -> LinearAction | None:
     """Return how the fields act, if their formulas are linear in the point, and otherwise None."""
-    t, shape = variables(()), fields[0].manifold.shape
+    t, shape = _TIME, fields[0].manifold.shape
     matrices = []
     for field in fields:
-        rows = linear_rows(field._program, t)
+        rows = remembered(field, "rows", lambda: linear_rows(field._program, t))  # noqa: B023
         if rows is None:
             return None
         matrices.append(rows)

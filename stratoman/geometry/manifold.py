@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from stratoman.symbolic import is_traced, jacobian
 from stratoman.symbolic.arrays import variables
 from stratoman.symbolic.program import Program
 from stratoman.symbolic.tracing import trace
+
+if TYPE_CHECKING:
+    from stratoman.geometry.sampling import Chains
 
 #: A point within this relative distance of the manifold is projected; one further off is refused.
 NEAR = 1e-3
@@ -212,9 +215,62 @@ class Manifold(Immutable):
         vector = self.log(point_b, point_a)
         return np.sqrt(self.inner_product(vector, vector, point_a))
 
+    def volume_density(self, point: Array) -> Any:
+        """Return the Riemannian volume over the Euclidean one at one point, up to a constant.
+
+        The default follows from `metric_matrix`.
+        """
+        return implicit.volume_density(self, point)
+
     def sample_volume(self, n: int, rng: np.random.Generator) -> Array:
-        """Draw `n` independent points from the normalised Riemannian volume."""
-        raise NotApplicableError(f"{self} does not define `sample_volume`.")
+        """Draw `n` independent points from the normalised Riemannian volume.
+
+        The default runs one Metropolis chain for each point, until two families of chains from
+        different starts agree.
+        """
+        return self._chains.draw(n, rng)
+
+    # Structure that a subclass may offer, and the analysis then uses
+
+    def quadrature(self, degree: int) -> tuple[Array, Array] | None:
+        """Return points and weights that average polynomials up to `degree` exactly, or None.
+
+        The weights are positive and sum to 1. Return None too if there would be over a million.
+        """
+        return None
+
+    def symmetries(self) -> Array | None:
+        """Return a basis of a Lie algebra that moves any point to any other, or None.
+
+        These are antisymmetric matrices, shape (k, n, n), that multiply a point from the left
+        and keep the volume. They give exact averages of polynomials in any dimension.
+        """
+        return None
+
+    def identities(self, point: Array) -> Any:
+        """Return more polynomials that vanish on the manifold, to help simplify formulas."""
+        return []
+
+    def cone(self) -> "tuple[Manifold, Array] | None":
+        """If the manifold is swept out by scaling a compact one, return that one and a mask.
+
+        The mask marks the coordinates that scale, which must have the norm 1 on the compact one.
+        """
+        return None
+
+    def to_drawing(self, point: Any) -> Array:
+        """Return three coordinates to draw points by, shape (..., 3); by default the first three."""
+        flat = self.as_points(point).reshape(*self.batch_shape(point), self.size)
+        return np.concatenate([flat, np.zeros_like(flat), np.zeros_like(flat)], axis=-1)[..., :3]
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The SymPy symbols in which formulas are written, as an array of the shape of a point."""
+        import sympy
+
+        joint = "" if max(self.shape) <= 10 else "_"
+        names = ["x" + joint.join(map(str, index)) for index in np.ndindex(self.shape)]
+        return np.reshape(sympy.symbols(names, real=True), self.shape)
 
     # Records of the methods above
 
@@ -249,6 +305,20 @@ class Manifold(Immutable):
     @cached_property
     def _metric(self) -> Program:
         return trace(self.metric_matrix, [self.probes[:3]], f"The metric of {self}")
+
+    @cached_property
+    def _volume_density(self) -> Program:
+        return self._record(self.volume_density)
+
+    @cached_property
+    def _identities(self) -> Program:
+        return self._record(self.identities)
+
+    @cached_property
+    def _chains(self) -> "Chains":
+        from stratoman.geometry.sampling import Chains
+
+        return Chains(self)
 
     @cached_property
     def _inner_product(self) -> Program:

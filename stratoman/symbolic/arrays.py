@@ -129,14 +129,22 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     """
     if not is_traced(matrix, right):
         return np.linalg.solve(matrix, right)
-    n = len(matrix)
-    rows = np.column_stack([traced(matrix), traced(right)])
-    for i in range(n):
-        rows[i, i + 1 :] = rows[i, i + 1 :] / rows[i, i]
-        rows[i + 1 :, i + 1 :] -= np.outer(rows[i + 1 :, i], rows[i, i + 1 :])
+    n, rows = len(matrix), _eliminate(np.column_stack([traced(matrix), traced(right)]))
     for i in range(n - 1, 0, -1):
         rows[:i, n:] -= np.outer(rows[:i, i], rows[i, n:])
     return rows[:, n:].reshape(np.shape(right))
+
+
+def definite_determinant(matrix: Array) -> Any:
+    return np.prod(np.diagonal(_eliminate(traced(matrix))))
+
+
+def _eliminate(rows: Array) -> Array:
+    """Leave the pivots on the diagonal, and the rows divided by them to its right."""
+    for i in range(len(rows)):
+        rows[i, i + 1 :] = rows[i, i + 1 :] / rows[i, i]
+        rows[i + 1 :, i + 1 :] -= np.outer(rows[i + 1 :, i], rows[i, i + 1 :])
+    return rows
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:

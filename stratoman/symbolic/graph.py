@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from stratoman.base.errors import NotApplicableError
+from stratoman.base.doubt import Undecidable, tick
 
 #: The most scalar operations that one trace may attempt, folded ones included.
 MAX_OPERATIONS = 600_000
@@ -31,7 +31,7 @@ COMPARISONS = ("less", "less_equal", "equal")
 LEAVES = ("constant", "pi", "parameter", "variable")
 
 
-class TraceError(NotApplicableError):
+class TraceError(Undecidable):
     """The code does something that a graph of scalar operations cannot express."""
 
 
@@ -149,7 +149,10 @@ def node(op: str, *args: Node, data: Any = None) -> Node:
     """Return the one node for this operation on these arguments, with no folding."""
     key = (op, type(data), data, *map(id, args))
     found = _nodes.get(key)
-    return _nodes.setdefault(key, Node(op, args, data)) if found is None else found
+    if found is not None:
+        return found
+    tick()
+    return _nodes.setdefault(key, Node(op, args, data))
 
 
 def constant(value: Any) -> Node:

@@ -1,13 +1,27 @@
-"""What the form of a record proves about the function: its degree, and its matrix if linear."""
+"""What the form of a record proves about the function: degree, linearity, smoothness."""
 
 import math
 from typing import Any
 
-from stratoman.symbolic.graph import ONE, ZERO, Node, lift, rebuild
+from stratoman.symbolic.graph import ONE, ZERO, Node, dependents, lift, rebuild
+from stratoman.symbolic.arrays import pack, unpack, variables
 from stratoman.symbolic.program import Program
 
 #: A sparse matrix: for each row, the coefficient in each column that has one.
 Rows = list[dict[Any, Node]]
+
+_ENTIRE = (
+    *("add", "subtract", "multiply", "negative", "exp", "expm1", "sin", "cos"),
+    *("sinh", "cosh", "tanh", "arctan", "arcsinh"),
+)
+_GUARDS: dict[str, Any] = {
+    **dict.fromkeys(("sqrt", "cbrt", "log", "absolute"), lambda a: a),
+    **dict.fromkeys(("arcsin", "arccos", "arccosh", "arctanh"), lambda a: 1 - a * a),
+    "divide": lambda a, b: b,
+    "power": lambda a, b: a,
+    "log1p": lambda a: 1 + a,
+    "tan": lambda a: a.cos(),
+}
 
 
 def degree(program: Program) -> int | None:
@@ -47,3 +61,22 @@ def linear_rows(program: Program, t: Node) -> Rows | None:
     results = program.run([*({i: ONE} for i in range(program.n_inputs - 1)), t], operate)
     rows = [{i: c for i, c in form(result).items() if c is not ZERO} for result in results]
     return None if any(None in row for row in rows) else rows
+
+
+def singular_conditions(program: Program) -> Program | None:
+    """Return functions of the point, away from whose zeros the program is analytic.
+
+    The result is None if the program has cases, jumps or untraced code.
+    """
+    x, guards = variables(program.input_shapes[0]), []
+    results = unpack(program(x, *([0] * (len(program.input_shapes) - 1))))[0]
+    unknowns = unpack(x)[0]
+    operations = dependents(results, unknowns)
+    varying = {*unknowns, *operations}
+    for y in operations:
+        if y.op in _GUARDS:
+            guards.append(_GUARDS[y.op](*y.args))
+        elif y.op not in _ENTIRE:
+            return None
+    guards = [g for g in dict.fromkeys(guards) if g in varying or dependents([g], unknowns)]
+    return Program([x], pack(guards, (len(guards),)))

@@ -102,19 +102,18 @@ def from_sympy(expression: Any, values: Mapping[Any, Node] | None = None) -> Nod
     return convert(expression)
 
 
+def sympy_operation(op: str, args: list[Any], data: Any) -> Any:
+    """Give an operation its meaning in SymPy. A parameter becomes its value."""
+    if op in ("constant", "parameter"):
+        return sympy.sympify(data[-1] if op == "parameter" else data, strict=True)
+    if op in _RELATIONS:
+        return sympy.Piecewise((1, _RELATIONS[op](*args)), (0, True))
+    if op in ("fixed_point", "call"):
+        raise TraceError(data.reason if op == "call" else "an iteration has no formula")
+    return sympy.pi if op == "pi" else _TO_SYMPY[op](*args)
+
+
 def to_sympy(program: Program, *arguments: Any) -> Array:
-    """Run a program on arrays of SymPy expressions. Parameters become their values."""
-    if program.calls:
-        raise TraceError(program.calls[0].reason)
-
-    def operate(op: str, args: list[Any], data: Any) -> Any:
-        if op in ("constant", "parameter"):
-            return sympy.sympify(data[-1] if op == "parameter" else data, strict=True)
-        if op in _RELATIONS:
-            return sympy.Piecewise((1, _RELATIONS[op](*args)), (0, True))
-        if op == "fixed_point":
-            raise TraceError("An iteration, such as Newton's projection, has no formula")
-        return sympy.pi if op == "pi" else _TO_SYMPY[op](*args)
-
+    """Run a program on arrays of SymPy expressions."""
     inputs = [sympy.sympify(e) for a in arguments for e in np.asarray(a, dtype=object).flat]
-    return np.fromiter(program.run(inputs, operate), dtype=object).reshape(program.shape)
+    return np.fromiter(program.run(inputs, sympy_operation), dtype=object).reshape(program.shape)

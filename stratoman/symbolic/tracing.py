@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from stratoman.base.checks import Array, brief
+from stratoman.base.doubt import OverBudget
 from stratoman.base.errors import InputTypeError
 from stratoman.symbolic.arrays import pack, unpack, variables
 from stratoman.symbolic.graph import MAX_OPERATIONS, Node, node, recording
@@ -99,6 +100,8 @@ def attempt(
         if any(op == "variable" for op, _, _ in program.code):
             return None, "it keeps a value from an earlier call"
         return (None, recording.refusal) if recording.refusal else (program, "")
+    except OverBudget:
+        raise
     except Exception as error:  # any failure on recorded numbers only means "run it on NumPy"
         return None, recording.refusal or f"{type(error).__name__}: {str(error)[:200]}"
     finally:

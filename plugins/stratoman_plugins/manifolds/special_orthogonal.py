@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.manifolds.sphere import Sphere
 
 
 class SpecialOrthogonal(sm.Manifold):
@@ -59,6 +60,43 @@ class SpecialOrthogonal(sm.Manifold):
         return self.project(rng.normal(size=(n, *self.shape)))
 
     scatter = sample_volume
+
+    def identities(self, point: NDArray) -> Any:
+        # The constraint holds on all of O(n). For n ≤ 3 the cofactors single out det = +1.
+        rows = list(self.constraint(point.T))
+        if self.n == 2:
+            return [*rows, point[0, 0] - point[1, 1], point[0, 1] + point[1, 0]]
+        if self.n == 3:
+            return [*rows, *(np.cross(point[[1, 2, 0]], point[[2, 0, 1]]) - point).ravel()]
+        return rows
+
+    def symmetries(self) -> NDArray | None:
+        return Sphere(self.n - 1).symmetries()
+
+    def quadrature(self, degree: int) -> tuple[NDArray, NDArray] | None:
+        """Choose the last column on a sphere, and the rest from SO(n − 1)."""
+        if self.n > 4 or (rule := Sphere(self.n - 1).quadrature(degree)) is None:
+            return None
+        columns, shares = rule
+        inner: Any = np.ones((1, 1, 1)), np.ones(1)
+        inner = inner if self.n == 2 else SpecialOrthogonal(self.n - 1).quadrature(degree)
+        if inner is None or len(shares) * len(inner[1]) > 10**6:
+            return None
+        frames = np.roll(np.linalg.qr(columns[..., None], mode="complete")[0], -1, axis=-1)
+        frames[..., -1] = columns
+        frames[..., 0] *= np.sign(np.linalg.det(frames))[:, None]
+        blocks = np.pad(inner[0], ((0, 0), (0, 1), (0, 1)))
+        blocks[:, -1, -1] = 1
+        return (frames[:, None] @ blocks).reshape(-1, *self.shape), np.kron(shares, inner[1])
+
+    def to_drawing(self, point: Any) -> NDArray:
+        """On SO(3), the rotation vector: the axis times the angle."""
+        from scipy.spatial.transform import Rotation
+
+        if self.n != 3:
+            return super().to_drawing(point)
+        vectors = Rotation.from_matrix(self.as_points(point).reshape(-1, 3, 3).copy()).as_rotvec()
+        return vectors.reshape(*self.batch_shape(point), 3)
 
     @cached_property
     def space(self) -> Any:

@@ -1,11 +1,13 @@
 """The level sets of the speed in the tangent bundle of the sphere."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
 from stratoman_plugins.manifolds.tangent_sphere import TangentSphere
 
 
@@ -38,3 +40,12 @@ class SpeedLevelSet(sm.Manifold):
         return self.project(rng.normal(size=(n, *self.shape)))
 
     scatter = sample_volume
+
+    def quadrature(self, degree: int) -> tuple[NDArray, NDArray] | None:
+        """p and ξ/r are two rows of a rotation."""
+        rule = SpecialOrthogonal(3).quadrature(degree)
+        return rule and (rule[0][:, :2] * [[1], [float(self.r)]], rule[1])
+
+    @cached_property
+    def coordinates(self) -> NDArray:
+        return TangentSphere().coordinates

@@ -33,6 +33,25 @@ class Sphere(sm.Manifold):
 
     scatter = sample_volume
 
+    def symmetries(self) -> NDArray | None:
+        return plane_rotations(self.size) if self.size <= 60 else None
+
+    def quadrature(self, degree: int) -> tuple[NDArray, NDArray] | None:
+        """Equal angles on the circle, then Gauss-Gegenbauer in each further height."""
+        from scipy.special import roots_gegenbauer
+
+        n_heights = degree // 2 + 1
+        if (degree + 1) * n_heights ** (self.dim - 1) > 10**6:
+            return None
+        angles = 2 * np.pi * (np.arange(degree + 1) + 0.37) / (degree + 1)
+        points, weights = np.c_[np.cos(angles), np.sin(angles)], np.ones(degree + 1)
+        for dim in range(2, self.dim + 1):
+            heights, shares = roots_gegenbauer(n_heights, (dim - 1) / 2)
+            rings = np.kron(np.sqrt(1 - heights**2)[:, None], points)
+            points = np.c_[rings, np.repeat(heights, len(points))]
+            weights = np.kron(shares, weights)
+        return points, weights / weights.sum()
+
     @cached_property
     def space(self) -> Any:
         return sm.import_geomstats("hypersphere").Hypersphere(self.dim)
@@ -52,3 +71,11 @@ class Sphere(sm.Manifold):
         direction = self.to_tangent(np.where(np.pi - angle < 1e-15, axis, chord), base_point)
         length = np.linalg.norm(direction, axis=-1, keepdims=True)
         return angle * direction / np.where(length > 0, length, 1)
+
+
+def plane_rotations(n: int) -> NDArray:
+    """Return the usual basis of the antisymmetric n × n matrices."""
+    rows, columns = np.triu_indices(n, 1)
+    upper = np.zeros((len(rows), n, n), dtype=int)
+    upper[np.arange(len(rows)), rows, columns] = 1
+    return upper.swapaxes(1, 2) - upper

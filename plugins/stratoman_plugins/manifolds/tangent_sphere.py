@@ -1,5 +1,6 @@
 """The tangent bundle of the sphere."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,14 @@ class TangentSphere(sm.Manifold):
 
     def scatter(self, n: int, rng: np.random.Generator) -> NDArray:
         return self.project(rng.normal(size=(n, *self.shape)))
+
+    def cone(self) -> tuple[sm.Manifold, NDArray]:
+        from stratoman_plugins.manifolds.speed_level_set import SpeedLevelSet
+
+        return SpeedLevelSet(1), np.array([[False] * 3, [True] * 3])
+
+    @cached_property
+    def coordinates(self) -> NDArray:
+        import sympy
+
+        return np.reshape(sympy.symbols("p0:3 xi0:3", real=True), self.shape)

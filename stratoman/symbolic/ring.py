@@ -1,0 +1,127 @@
+"""Polynomials modulo the constraints of a manifold."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.polys.constructor import construct_domain
+from sympy.polys.groebnertools import groebner
+from sympy.polys.orderings import ReversedGradedLexOrder
+from sympy.polys.rings import PolyElement, PolyRing
+
+from stratoman.base.doubt import OverBudget, tick, time_limit
+
+#: The most pairs of terms that one product may have.
+MAX_PRODUCT = 400_000
+#: How long the search for a Gröbner basis may take, in seconds.
+GROEBNER_SECONDS = 2.0
+
+
+class _TimedOrder(ReversedGradedLexOrder):
+    """SymPy compares monomials at every turn, which lets a time limit reach inside it."""
+
+    def __call__(self, monomial: tuple[int, ...]) -> Any:
+        tick()
+        return super().__call__(monomial)
+
+
+def number_field(numbers: Iterable[Any]) -> tuple[Any, dict[Any, Any]]:
+    """Return a field that holds the SymPy numbers, and each as its element.
+
+    It is exact unless there is a float, or so many irrationals that exactness would be slow.
+    """
+    values = list(dict.fromkeys(numbers))
+    irrationals = set().union(
+        *(v.atoms(sympy.Pow, sympy.NumberSymbol, sympy.Function) for v in values)
+    )
+    roots = all(
+        v.is_Pow and v.exp.is_Rational and v.exp.q <= 3 and v.base.is_Rational for v in irrationals
+    )
+    tame = (roots and len(irrationals) <= 3) or irrationals == {sympy.pi}
+    if tame and not any(v.has(sympy.Float) for v in values):
+        domain, elements = construct_domain([sympy.S.Half, *values], field=True, extension=True)
+        if not domain.is_EX:
+            return domain, dict(zip(values, elements[1:], strict=True))
+    return sympy.RR, {v: sympy.RR(float(v)) for v in values}
+
+
+def as_float(domain: Any, element: Any) -> float:
+    if domain.is_QQ:
+        return int(element.numerator) / int(element.denominator)
+    return float(element if domain.is_RR else domain.to_sympy(element))
+
+
+def make_ring(n_variables: int, domain: Any) -> PolyRing:
+    return PolyRing([sympy.Symbol(f"v{i}") for i in range(n_variables)], domain, _TimedOrder())
+
+
+@functools.lru_cache(maxsize=64)
+def groebner_basis(relations: tuple[PolyElement, ...]) -> tuple[PolyElement, ...]:
+    """Complete the relations, or return them as they are if that takes too long.
+
+    Rewriting by any true relations is sound. Only with a Gröbner basis does it find every zero.
+    """
+    try:
+        with time_limit(GROEBNER_SECONDS):
+            return tuple(groebner(list(relations), relations[0].ring)) if relations else ()
+    except OverBudget:
+        tick()  # if the caller's own limit has ended, nothing is remembered
+        return relations
+
+
+class Rewriter:
+    """Brings the polynomials of a ring to their normal form."""
+
+    def __init__(self, ring: PolyRing, sizes: Sequence[float]) -> None:
+        """`sizes` has the typical size of each variable, by which terms are weighed."""
+        self.ring, self.sizes, self.exact = ring, list(sizes), not ring.domain.is_RR
+        self._rules: list[tuple[tuple[int, ...], PolyElement]] = []
+        self._forms: dict[tuple[int, ...], PolyElement] = {}
+
+    def add_rule(self, monomial: tuple[int, ...], replacement: PolyElement) -> None:
+        self._rules.append((monomial, replacement))
+        self._forms.clear()
+
+    def add_relation(self, relation: PolyElement) -> None:
+        if relation:
+            self.add_rule(relation.LM, self.ring({relation.LM: 1}) - relation.monic())
+
+    def form(self, monomial: tuple[int, ...]) -> PolyElement:
+        if monomial not in self._forms:
+            tick()
+            form = self.ring({monomial: 1})
+            for head, replacement in self._rules:
+                if (rest := self.ring.monomial_div(monomial, head)) is not None:
+                    form = self.reduce(replacement.mul_monom(rest))
+                    break
+            self._forms[monomial] = form
+        return self._forms[monomial]
+
+    def reduce(self, polynomial: PolyElement) -> PolyElement:
+        total, zero = self.ring.zero, self.ring.domain.zero
+        try:
+            for monomial, coefficient in polynomial.items():
+                for term, factor in self.form(monomial).items():
+                    total[term] = total.get(term, zero) + coefficient * factor
+        except RecursionError:
+            raise OverBudget("the degree is too high for symbolic work") from None
+        total.strip_zero()
+        return total
+
+    def multiply(self, a: PolyElement, b: PolyElement) -> PolyElement:
+        tick()
+        if len(a) * len(b) > MAX_PRODUCT:
+            raise OverBudget("the formulas are too large for symbolic work")
+        return self.reduce(a * b)
+
+    def weight(self, monomial: tuple[int, ...]) -> float:
+        return float(np.prod([s**k for s, k in zip(self.sizes, monomial, strict=True) if k]))
+
+    def term_sizes(self, polynomial: PolyElement) -> list[float]:
+        domain = self.ring.domain
+        return [abs(as_float(domain, c)) * self.weight(m) for m, c in polynomial.items()]
+
+    def norm(self, polynomial: PolyElement) -> float:
+        return max(self.term_sizes(polynomial), default=0.0)

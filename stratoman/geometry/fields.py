@@ -12,9 +12,9 @@ from stratoman.base import checks
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import InputError
 from stratoman.base.immutable import Immutable
+from stratoman.geometry.formula import Formula
 from stratoman.geometry.manifold import Manifold, check_manifold
 from stratoman.geometry.parameters import PointFunction, check_parameters
-from stratoman.geometry.formula import Formula
 from stratoman.symbolic import is_traced, jvp, structure
 from stratoman.symbolic.arrays import pack, parameter
 from stratoman.symbolic.graph import rebuild

@@ -10,7 +10,7 @@ import numpy as np
 
 from stratoman.base import checks
 from stratoman.base.checks import Array, brief
-from stratoman.base.errors import ConvergenceError, InputError, InputTypeError, NotApplicableError
+from stratoman.base.errors import ConvergenceError, InputError, InputTypeError
 from stratoman.base.immutable import Immutable
 from stratoman.geometry import implicit
 from stratoman.geometry.geomstats_bridge import level_set_space

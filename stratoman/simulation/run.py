@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stratoman.base.checks import Array
+from stratoman.base import checks
+from stratoman.base.checks import Array, brief
+from stratoman.base.errors import InputError
 from stratoman.geometry import Manifold
+from stratoman.measures import Empirical
 
 if TYPE_CHECKING:
     import xarray
@@ -61,6 +64,23 @@ class Run:
     manifold: Manifold | None = None
     #: The sums and states that a checkpoint needs to go on with the same bits.
     _resume: dict[str, Array] = field(default_factory=dict)
+
+    def law(self, t: float | None = None, manifold: Manifold | None = None) -> Empirical:
+        """Return the empirical law of the paths at a saved time, by default at the end.
+
+        A run that was loaded from a file needs to be told its `manifold`.
+        """
+        manifold = self.manifold if manifold is None else manifold
+        if manifold is None:
+            raise InputError(f"Pass manifold=, which for this run is {self.recipe['manifold']}.")
+        t = self.t_end if t is None else checks.number(t, "t")
+        kept = [*zip(self.times, self.states, strict=False), (self.t_end, self.final)]
+        kept = [(time, points) for time, points in kept if points is not None]
+        for time, points in sorted(kept, key=lambda pair: abs(pair[0] - t))[:1]:
+            if abs(time - t) <= 0.5001 * self.dt:
+                return Empirical(manifold, points)
+        known = brief(np.unique([time for time, _ in kept]))
+        raise InputError(f"No states were saved at t = {t:g}, only at {known}. Add it to save_at.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file. One that is already there is replaced whole, or not at all."""

@@ -116,6 +116,11 @@ class Rewriter:
             raise OverBudget("the formulas are too large for symbolic work")
         return self.reduce(a * b)
 
+    def derivative(self, field: Sequence[PolyElement], f: PolyElement) -> PolyElement:
+        """Return X f, for the field X with the given components."""
+        slopes = ((c, f.diff(x)) for c, x in zip(field, self.ring.gens, strict=False) if c)
+        return sum((self.multiply(c, slope) for c, slope in slopes if slope), self.ring.zero)
+
     def weight(self, monomial: tuple[int, ...]) -> float:
         return float(np.prod([s**k for s, k in zip(self.sizes, monomial, strict=True) if k]))
 

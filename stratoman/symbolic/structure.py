@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from stratoman.symbolic.graph import ONE, ZERO, Node, dependents, lift, rebuild
 from stratoman.symbolic.arrays import pack, unpack, variables
+from stratoman.symbolic.graph import ONE, ZERO, Node, dependents, lift, rebuild
 from stratoman.symbolic.program import Program
 
 #: A sparse matrix: for each row, the coefficient in each column that has one.

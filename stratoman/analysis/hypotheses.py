@@ -1,0 +1,294 @@
+"""The hypotheses (H), (F), (D) and (C) of the paper."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stratoman.analysis import boxes, conserved
+from stratoman.analysis.closure import Closure, spell
+from stratoman.analysis.facts import Facts
+from stratoman.analysis.identities import vanishes
+from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, sentence, undecided
+from stratoman.base.checks import Array, brief
+from stratoman.base.doubt import CLEAR, ZERO, OverBudget, Undecidable
+from stratoman.geometry import divergence
+from stratoman.geometry.formula import Formula
+
+
+def place(point: Array) -> str:
+    return brief(np.round(point / np.abs(point).max(), 7) * np.abs(point).max() + 0.0)
+
+
+def hormander(facts: Facts) -> Verdict:
+    """(H): 𝓛 has full rank at every point."""
+    routes = (elliptic, _transitive, _transitive_noise, _low_rank, _trapped, _subdivision)
+    return first_answer((partial(route, facts) for route in routes), facts.margin, "")
+
+
+def _words(facts: Facts, closure: Closure) -> str:
+    names = [field.name for field in facts.fields]
+    if len(closure.words) > 6:
+        return f"{len(closure.words)} fields and brackets"
+    return ", ".join(spell(word, names) for word in closure.words)
+
+
+def _least_singular_values(facts: Facts, closure: Closure, points: Array) -> Array:
+    return closure.singular_values(points, facts.manifold.probes)[:, facts.manifold.dim - 1]
+
+
+def elliptic(facts: Facts) -> Verdict | None:
+    """With a = Σ G Gᵀ, (tr a)² = dim × tr a² makes all its eigenvalues equal."""
+    manifold, noises, smooth = facts.manifold, facts.sde.diffusion, facts.smoothness
+    if len(noises) < manifold.dim or facts.frame is not None:
+        return None
+
+    def traces(x: Array, t: Any) -> Any:
+        vectors = [G(x, t) for G in noises]
+        gram = np.array([[manifold.inner_product(a, b, x) for a in vectors] for b in vectors])
+        first = np.trace(gram)
+        # The trace is constant if its derivatives along the G_k vanish, once these span.
+        slopes = (G._derivative(lambda y, t: _total_speed(facts, y, t), x, t) for G in noises)
+        return [first * first - manifold.dim * np.sum(gram * gram), *slopes]
+
+    speeds = Formula.derive(manifold, partial(_total_speed, facts))(manifold.probes)
+    if not speeds.min() > 0 or np.ptp(speeds) > CLEAR * speeds.max():
+        return None
+    with facts.step():
+        if vanishes(Formula.derive(manifold, traces), facts.margin) is not None:
+            return None
+    reason = "The noise alone is isotropic: Σ G_k G_kᵀ is a positive multiple of the identity on every tangent space."
+    return holds(reason).given(smooth)
+
+
+def _total_speed(facts: Facts, x: Array, t: Any) -> Any:
+    return sum(facts.manifold.inner_product(G(x, t), G(x, t), x) for G in facts.sde.diffusion)
+
+
+def _transitive(facts: Facts) -> Verdict | None:
+    """Isometries with an open orbit are transitive, so the rank is the same at every point."""
+    if facts.frame is None or facts.manifold.compact is False:
+        return None
+    algebra, manifold = facts.algebra, facts.manifold
+    least = _least_singular_values(facts, algebra, manifold.probes[:8])
+    if least.max() < CLEAR:
+        return None
+    return holds(
+        f"{_words(facts, algebra)} span the tangent space at {place(manifold.probes[least.argmax()])}. "
+        "The fields are linear and generate a bounded group, which is therefore transitive, "
+        "so they span it at every point."
+    ).given(facts.connectedness)
+
+
+def _transitive_noise(facts: Facts) -> Verdict | None:
+    assert facts.smoothness is not None
+    verdict = _transitive(facts.noise_only) if facts.frame is None and facts.sde.n_noises else None
+    return None if verdict is None else verdict.given(facts.smoothness)
+
+
+def _low_rank(facts: Facts) -> Verdict | None:
+    """When the whole algebra is known, its rank at any one point is a witness."""
+    manifold, algebra, smooth = facts.manifold, facts.algebra, facts.smoothness
+    if not algebra.closed:
+        return undecided(sentence(f"𝓛 is not known in full: {algebra.obstacle}"))
+    points = manifold.probes[:8]
+    least = _least_singular_values(facts, algebra, points)
+    if least.max() > ZERO:
+        return None
+    rank = np.sum(algebra.singular_values(points[:1], manifold.probes) > ZERO)
+    return fails(
+        f"𝓛 has dimension {len(algebra.words)} and, at {place(points[0])}, rank {rank}, "
+        f"less than the dimension {manifold.dim} of the manifold.",
+        points[0],
+    ).given(smooth)
+
+
+def _trapped(facts: Facts) -> Verdict | None:
+    probes = facts.manifold.probes
+    if (
+        _least_singular_values(facts, facts.algebra, probes).max() < CLEAR
+        and facts.invariants.functions
+    ):
+        f = facts.invariants.functions[0]
+        reason = f"Every field, and so every bracket, annihilates {f}, so the rank is not full at {place(probes[0])}."
+        return fails(reason, probes[0])
+    # A quick, coarse cover settles most equations for which (H) holds, and spares the search.
+    if (quick := _subdivision(facts, 20_000)) is not None and quick.status == "holds":
+        return quick
+    for trap in facts.traps:
+        return fails(f"The rank drops at {place(trap.point)}: {trap.description}.", trap.point)
+    return None
+
+
+def _subdivision(facts: Facts, max_boxes: int = boxes.MAX_BOXES) -> Verdict | None:
+    manifold, algebra, smooth, extent = (
+        facts.manifold,
+        facts.algebra,
+        facts.smoothness,
+        facts.extent,
+    )
+    least = _least_singular_values(facts, algebra, manifold.probes)
+    evidence = (
+        f"The rank of {_words(facts, algebra) or 'the zero fields'} is full at {np.sum(least > CLEAR)} of "
+        f"{len(least)} sample points, which proves nothing about the rest."
+    )
+    if extent is None or manifold.size > boxes.MAX_SIZE or least.min() < CLEAR:
+        return undecided(evidence)
+    counts = sorted({min(n, len(algebra.words)) for n in (manifold.dim + 1, 3 * manifold.dim + 3)})
+    programs = [algebra.leading(n) for n in counts]
+
+    def settles(low: Array, high: Array) -> Array:
+        done = np.zeros(len(low), bool)
+        for program in programs:
+            if not done.all():
+                done[~done] = boxes.spans(manifold, program, extent, low[~done], high[~done])
+        return done
+
+    try:
+        with facts.step(0.25):
+            low, high = boxes.cover(manifold, extent, settles, max_boxes)
+    except OverBudget:
+        return undecided(f"{evidence} Interval subdivision ran past its time budget.")
+    if len(low):
+        centre = ((low[0] + high[0]) / 2).reshape(manifold.shape)
+        return undecided(
+            f"{evidence} Interval subdivision could not settle it near {place(centre)}."
+        )
+    return holds(
+        "Interval arithmetic shows that the fields and their first brackets span the tangent "
+        "space in every box of a cover of the manifold."
+    ).given(smooth)
+
+
+def noise_spreads(facts: Facts) -> Verdict:
+    """(F): only constants are annihilated by 𝓛_F."""
+    routes = (_no_noise, _disconnected, _by_closure, _full_rank_somewhere, _annihilated)
+    return first_answer((partial(route, facts) for route in routes), facts.margin, "")
+
+
+def _no_noise(facts: Facts) -> Verdict | None:
+    if facts.sde.n_noises or not facts.autonomous:
+        return None
+    i = np.ptp(facts.manifold.probes, axis=0).argmax()
+    f = Formula.derive(facts.manifold, lambda x, t: x.ravel()[i])
+    return fails(
+        f"There is no noise, so 𝓛_F is zero and annihilates every function, such as {f}.", f
+    )
+
+
+def _disconnected(facts: Facts) -> Verdict | None:
+    if facts.separated is None:
+        return None
+    a, b = facts.separated
+    return fails(
+        f"{place(a)} and {place(b)} lie in different components of the manifold, and the "
+        "indicator of a component is smooth and not constant.",
+        facts.separated,
+    )
+
+
+def _by_closure(facts: Facts) -> Verdict | None:
+    if facts.frame is None:
+        return None
+    if (verdict := _full_rank_somewhere(facts)) is not None and verdict.status == "holds":
+        return verdict
+    (group, assumptions), manifold = facts.noise_group, facts.manifold
+    dim = facts.generic_dim(group)
+    if dim == manifold.dim:
+        reason = (
+            "The group of 𝓛_F has dense orbits, so a continuous function that it keeps is constant."
+        )
+        return holds(reason).given((*assumptions, *facts.connectedness))
+    reason = (
+        f"The closure of the group of 𝓛_F has orbits of dimension at most {dim} < {manifold.dim}, "
+        "and averaging over it gives smooth functions that tell them apart"
+    )
+    try:
+        with facts.step(0.05):
+            f = _annihilated_functions(facts)[0]
+    except (Undecidable, IndexError):
+        return fails(f"{reason}.", manifold.probes[:2])
+    return fails(f"{reason}, such as {f}.", f)
+
+
+def _full_rank_somewhere(facts: Facts) -> Verdict | None:
+    smooth, probes = facts.smoothness, facts.manifold.probes[:8]
+    if (verdict := elliptic(facts)) is not None:
+        return verdict.given(facts.connectedness)
+    least = _least_singular_values(facts, facts.ideal, probes)
+    if least.max() < CLEAR:
+        obstacle = (
+            "" if facts.ideal.closed else f" 𝓛_F is not known in full: {facts.ideal.obstacle}."
+        )
+        return undecided(
+            f"𝓛_F does not have full rank at {len(probes)} sample points, but its orbits could "
+            f"still be dense.{obstacle}"
+        )
+    return holds(
+        f"In 𝓛_F, {_words(facts, facts.ideal)} span the tangent space at {place(probes[least.argmax()])}. "
+        "The fields are analytic, so they span it on a dense set, where an annihilated function "
+        "has no slope."
+    ).given((*smooth, *facts.connectedness))
+
+
+def _annihilated_functions(facts: Facts) -> list[Formula]:
+    for degree in (1, 2, 4):
+        found = conserved.annihilated(facts.sde.diffusion, facts.margin, degree, facts.sde.drift)
+        if found.functions:
+            return found.functions
+    # Otherwise, a function of the noise whose brackets with the drift add nothing.
+    if (
+        facts.ideal.closed
+        and all(isinstance(word, int) for word in facts.ideal.words)
+        and facts.representation
+    ):
+        return conserved.annihilated(facts.sde.diffusion, facts.margin, 4).functions
+    return []
+
+
+def _annihilated(facts: Facts) -> Verdict | None:
+    assert facts.autonomous
+    with facts.step():
+        for f in _annihilated_functions(facts):
+            return fails(f"𝓛_F annihilates {f}, which is not constant.", f)
+    return None
+
+
+def divergence_free(facts: Facts) -> Verdict:
+    """(D): every field has zero divergence."""
+
+    def route() -> Verdict:
+        obstacle = None
+        for field in facts.fields:
+            try:
+                with facts.step():
+                    found = vanishes(divergence(field), facts.margin)
+            except Undecidable as error:
+                obstacle = obstacle or Undecidable(f"for div {field.name}, {error}")
+                continue
+            if found is not None:
+                reason = f"div {field.name} is {found.value:.4g} at {place(found.point)}."
+                return fails(reason, found.point)
+        if obstacle is not None:
+            raise obstacle
+        return holds("The divergence of every field reduces to zero modulo the constraints.")
+
+    return first_answer([route], facts.margin, "")
+
+
+def closed_moments(facts: Facts) -> Verdict:
+    """(C): finite-dimensional spaces that the generator keeps are dense in C(M)."""
+
+    def route() -> Verdict:
+        assumptions, obstacle = facts.compactness, facts.polynomial_obstacle
+        if obstacle is not None:
+            return undecided(
+                f"The generator raises the degree of polynomials, because {obstacle}. "
+                "Spaces of other functions could still be invariant."
+            )
+        return holds(
+            "Modulo the constraints, the generator keeps the polynomials of each degree, and these "
+            "are dense by the Stone-Weierstrass theorem."
+        ).given(assumptions)
+
+    return first_answer([route], facts.margin, "")

@@ -1,0 +1,95 @@
+"""A measure spread evenly along the orbits of a compact group."""
+
+from typing import Any
+
+import numpy as np
+
+from stratoman.base.checks import Array, brief
+from stratoman.base.doubt import OverBudget
+from stratoman.base.estimate import estimate
+from stratoman.measures.group import Group
+from stratoman.measures.measure import MAX_NODES, Integrand, Measure, Rule
+from stratoman.measures.mixture import atoms
+from stratoman.symbolic import where
+from stratoman.symbolic.arrays import variables
+from stratoman.symbolic.monomials import MonomialSpace, expand
+from stratoman.symbolic.program import Program
+
+
+class OrbitMeasure(Measure):
+    """The law of k·x, with k from the Haar measure of a group and x from `base`.
+
+    From a point it is the paper's μ_X or μ_r, and from a measure ν it is ν̄.
+    """
+
+    def __init__(self, group: Group, base: Measure, manifold: Any) -> None:
+        super().__init__(manifold)
+        self.group, self.base, self.estimated = group, base, base.estimated
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        chunks = np.array_split(self.base.draw(n, rng), n // 8192 + 1)
+        return np.concatenate(
+            [self.group.move(self.group.random_elements(len(c), rng), c) for c in chunks]
+        )
+
+    def quadrature(self, degree: int) -> Rule | None:
+        # On a cone the action is not linear, so only a finite base keeps a rule exact.
+        linear = self.group.frame.mask is None
+        rule = self.base.quadrature(degree) if linear else atoms(self.base)
+        if rule is None or len(self.group.semisimple):
+            return None
+        grid = self.group.torus_grid(degree, MAX_NODES // len(rule[1]))
+        if grid is None:
+            return None
+        points = self.group.move(grid[:, None], rule[0]).reshape(-1, *self.manifold.shape)
+        return points, np.tile(rule[1], len(grid)) / len(grid)
+
+    def _average(self, integrand: Integrand) -> Any:
+        exact = polynomial_average(self.group, self.base, integrand)
+        return super()._average(integrand) if exact is None else exact
+
+    def __repr__(self) -> str:
+        rule = atoms(self.base)
+        if rule is None or len(rule[1]) > 1:
+            return f"{self.base}, spread evenly along the orbits of a group of dimension {self.group.dim}"
+        dim = np.linalg.matrix_rank(self.group.velocities(rule[0])[0], rtol=1e-9)
+        return f"the uniform measure on the orbit of {brief(rule[0][0])}, of dimension {dim}"
+
+
+def polynomial_average(group: Group, base: Measure, integrand: Integrand) -> Any:
+    """Average a polynomial over the group and then over `base`. Return None if it is too large.
+
+    Averaging over the group is the orthogonal projection onto the kernel of its Casimir operator.
+    """
+    from scipy.sparse.linalg import cg
+
+    f, frame = integrand.program, group.frame
+    if f is None or integrand.degree is None or not group.dim:
+        return None
+    y = variables((len(frame.backward) + 1,))
+    try:
+        polynomials = expand(Program([y], f(frame.decode(y[:-1].reshape(frame.n, -1), y[-1:]))))
+        space = MonomialSpace(
+            polynomials, [*group.semisimple, *group.circles], len(frame.backward) // frame.n
+        )
+    except OverBudget:
+        return None
+    x = variables(frame.shape)
+    columns, scale = frame.encode(x)
+    moving = where(scale[0] > 0, space.evaluate([*columns.flat, scale[0]]), 0)
+    moments = base._average(
+        Integrand.of(Program([x], [*moving, *where(scale[0] > 0, 0, np.ravel(f(x)))]))
+    )
+    n = len(space.monomials)
+    casimir = sum(d.T @ d for d in space.derivations)
+    noise = 1e-15 * abs(casimir).max() * np.linalg.norm(moments[:n])
+    varying, failed = cg(casimir, casimir @ moments[:n], rtol=1e-14, atol=noise)
+    if failed:
+        return None
+    mean = space.coefficients.T @ (moments[:n] - varying) + moments[n:]
+    error = np.linalg.norm(space.coefficients, axis=0) * np.linalg.norm(moments.error[:n])
+    return estimate(
+        mean.reshape(f.shape),
+        f"exact on each orbit, then {moments.method}",
+        None if moments.exact else (error + moments.error[n:]).reshape(f.shape),
+    )

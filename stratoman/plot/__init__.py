@@ -1,0 +1,25 @@
+"""Pictures, on Matplotlib.
+
+Every function draws on `ax`, an ordinary two-dimensional Axes, or else on a new figure. It returns
+what it drew. None needs a screen, and none changes the backend or `rcParams`.
+"""
+
+from stratoman.plot.cells import cells
+from stratoman.plot.densities import animation, density
+from stratoman.plot.rates import convergence, spectrum
+from stratoman.plot.series import means
+from stratoman.plot.space import mean_trajectory, orbits, paths, points, rotations
+
+__all__ = [
+    "animation",
+    "cells",
+    "convergence",
+    "density",
+    "mean_trajectory",
+    "means",
+    "orbits",
+    "paths",
+    "points",
+    "rotations",
+    "spectrum",
+]

@@ -1,0 +1,40 @@
+"""Means against the time."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stratoman.base import checks
+from stratoman.plot.canvas import COLORS, INK, chart, observed, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+    from stratoman.simulation import Run
+
+#: Of an observer with more components, only the first so many are drawn.
+_MOST = 12
+
+
+def means(run: "Run", name: str, *, exact: Any = None, ax: "Axes | None" = None) -> list["Line2D"]:
+    """Draw the mean of each component of an observer, in a band of two standard errors.
+
+    `exact`, of the same shape as the data, is drawn dashed. At most 12 components are shown.
+    """
+    mean, error = observed(run, name), observed(run, f"{name}_stderr")
+    exact = None if exact is None else checks.array(exact, "exact", mean.shape)
+    times, indices = run.data["time"].values, list(np.ndindex(mean.shape[1:]))
+    shown = f" (first {_MOST} of {len(indices)} components)" if len(indices) > _MOST else ""
+    ax, lines = chart(ax, "time $t$", f"mean of {plain(name)}{shown}"), []
+    for i, index in enumerate(indices[:_MOST]):
+        column, color = (slice(None), *index), COLORS[i % len(COLORS)]
+        label = plain(name) + (str(list(index)) if index else "")
+        lines += ax.plot(times, mean[column], color=color, linewidth=1.8, label=label)
+        low, high = mean[column] - 2 * error[column], mean[column] + 2 * error[column]
+        ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)
+        if exact is not None:
+            ax.plot(times, exact[column], "--", color=INK, lw=0.8, label=None if i else "exact")
+    handles = sorted(ax.get_legend_handles_labels()[0], key=lambda h: h.get_label() == "exact")
+    ax.legend(handles=handles, frameon=False, ncols=1 + len(handles) // 5, fontsize="small")
+    return lines

@@ -1,0 +1,107 @@
+"""`stratoman run`."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+import stratoman
+from stratoman.base.errors import InputError, StratomanError
+from stratoman.cli.cluster import connect
+from stratoman.cli.models import load_model
+from stratoman.cli.terminal import say, show_table
+from stratoman.cli.values import parse_value
+from stratoman.equations import Defaults, StratonovichSDE
+from stratoman.report.agreement import Agreement, mean_rows
+from stratoman.report.equation import STATE, write_report
+from stratoman.report.folder import PAGE, Folder
+from stratoman.simulation import Run, simulate
+from stratoman.simulation.grid import Grid
+
+#: The most means that the terminal shows.
+_ROWS = 36
+
+
+def run(
+    model: str,
+    parameters: tuple[str, ...],
+    save_at: str | None,
+    scheduler: str | None,
+    exact: bool,
+    out: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    sde, defaults = load_model(model, parameters)
+    options |= _settle(sde, defaults, options)
+    if save_at is not None:
+        if out is None:
+            raise InputError("--save-at keeps states for run.nc, so it needs --out DIR.")
+        options["save_at"] = np.atleast_1d(parse_value(save_at, "--save-at"))
+        options["observe_at"] = np.linspace(0, Grid(options["t_end"], options["dt"]).t_end, 101)
+    folder = None if out is None else Folder(out, overwrite, spared=options["checkpoint"])
+
+    with connect(scheduler, options["threads"]) as client:
+        start = time.monotonic()
+        result = simulate(sde, observe={STATE: _identity}, client=client, **options)
+        seconds = time.monotonic() - start
+    if folder is not None:
+        folder.save("run", result)
+
+    say(f"{model}: {repr(sde).strip('<>')}", "bold")
+    say(repr(result).splitlines()[0])
+    agreement = _compare(sde, options["x0"], result) if exact else "--no-exact was given."
+    _show_means(result, agreement)
+    say(f"Distance from the manifold: at most {sde.manifold.offset(result.final).max():.2g}")
+    say(f"Time: {seconds:.2f} s, including any compilation")
+    if folder is not None:
+        write_report(folder, model, sde, options["x0"], result, agreement)
+        say(f"Data: {folder.path / 'run.nc'}\nReport: {folder.path / PAGE}")
+
+
+def _identity(x: Any) -> Any:
+    return x
+
+
+def _settle(sde: StratonovichSDE, defaults: Defaults, options: dict[str, Any]) -> dict[str, Any]:
+    """Take each of x0, t_end, dt and n_paths from its option, or else from the model."""
+    values, flags = defaults._asdict(), {k: "--" + k.replace("_", "-") for k in Defaults._fields}
+    for name, flag in flags.items():
+        if name == "x0" and options[name] == "uniform":
+            values[name] = stratoman.Volume(sde.manifold)
+        elif options[name] is not None:
+            values[name] = parse_value(options[name], flag)
+    if missing := [name for name in ("x0", "t_end", "dt") if values[name] is None]:
+        raise InputError(
+            f"The model has no default for {', '.join(missing)}. Give "
+            f"{', '.join(flags[name] for name in missing)}, or set them in its file."
+        )
+    if not isinstance(values["x0"], stratoman.Measure):
+        batch = sde.manifold.batch_shape(sde.manifold.as_points(values["x0"], "x0"))
+        if batch and options["n_paths"] is None:
+            values["n_paths"] = None  # one path from each start
+    return values
+
+
+def _compare(sde: StratonovichSDE, x0: Any, result: Run) -> Agreement | str:
+    try:
+        if not isinstance(x0, stratoman.Measure) and np.shape(x0) != sde.manifold.shape:
+            x0 = stratoman.Empirical(sde.manifold, x0)
+        return Agreement(sde, x0, result, STATE, _identity)
+    except StratomanError as error:
+        return str(error)
+
+
+def _show_means(result: Run, agreement: Agreement | str) -> None:
+    header, *rows = mean_rows(result, STATE, None if isinstance(agreement, str) else agreement)
+    show_table(header, rows[:_ROWS])
+    if len(rows) > _ROWS:
+        say(f"These are the first {_ROWS} of {len(rows)} means. --out writes them all.")
+    if isinstance(agreement, str):
+        say(f"No exact means: {agreement}")
+    elif agreement.passed is None:
+        say(f"Against theory: undecided, since {agreement.worst}.")
+    elif agreement.passed:
+        say(f"Agrees with theory: {agreement.worst}.")
+    else:
+        say(f"DISAGREES with theory: {agreement.worst}. Try a smaller --dt.", "bold red")

@@ -1,0 +1,49 @@
+"""Where studies run their simulations."""
+
+import zlib
+from typing import Any
+
+from stratoman.base.errors import InputError
+from stratoman.equations import StratonovichSDE
+from stratoman.report.folder import Folder, check_name
+from stratoman.simulation import Run, simulate
+from stratoman.simulation.progress import reporter
+
+
+class Bench:
+    """What the studies of one reproduction share. `reproduce` makes it.
+
+    Attributes
+    ----------
+    quick : bool
+        Whether a small version is asked for.
+    seed : int
+        For any sampling that a study does itself.
+    """
+
+    def __init__(
+        self, folder: Folder, quick: bool, seed: int, progress: Any, options: dict[str, Any]
+    ) -> None:
+        self.quick, self.seed = quick, seed
+        self._folder, self._progress, self._options = folder, progress, options
+        self._runs: dict[str, Run] = {}
+        self._calls: dict[str, str] = {}
+
+    def simulate(self, name: str, sde: StratonovichSDE, x0: Any, **options: Any) -> Run:
+        """Call `sm.simulate` with the user's integrator and cores, and write `name`.nc.
+
+        The seed follows from the name, so a run is the same whichever studies are chosen. A
+        second call with the same name returns the same run, which lets studies share it.
+        """
+        plain = {key: options.get(key) for key in ("t_end", "dt", "n_paths", "noise")}
+        call = repr((sde, x0, plain, sorted(options.get("observe") or ())))
+        if self._calls.setdefault(check_name(name), call) != call:
+            raise InputError(f"Two different runs are both named {name!r}. Rename one.")
+        if name not in self._runs:
+            seed = (self.seed + (zlib.crc32(name.encode()) << 32)) % 2**64
+            chosen = {key: value for key, value in self._options.items() if value is not None}
+            with reporter(self._progress, f"Simulating {name}") as report:
+                run = simulate(sde, x0, **{"seed": seed, "progress": report} | options | chosen)
+            self._folder.save(name, run)
+            self._runs[name] = run
+        return self._runs[name]

@@ -1,0 +1,132 @@
+"""The report on one run of any equation: the verdicts, the limit, and theory beside simulation."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stratoman import analysis, plot
+from stratoman.base.errors import StratomanError
+from stratoman.equations import StratonovichSDE
+from stratoman.report.agreement import Agreement, mean_rows
+from stratoman.report.folder import Folder
+from stratoman.report.page import write_page, write_pictures
+from stratoman.report.section import Section
+from stratoman.simulation import Run, simulate
+
+#: The name of the observer whose function is the identity.
+STATE = "x"
+
+
+def write_report(
+    folder: Folder,
+    title: str,
+    sde: StratonovichSDE,
+    x0: Any,
+    run: Run,
+    agreement: Agreement | str,
+) -> None:
+    """`agreement` is the comparison with the exact means, or the reason why there is none."""
+    sections = []
+    for heading, write in {
+        "Verdicts": lambda section: _verdicts(section, sde),
+        "The limit": lambda section: _limit(section, sde, x0, run),
+        "The rate": lambda section: _rate(section, sde, run),
+        "Simulation against theory": lambda section: _means(section, run, agreement),
+        "Paths": lambda section: _paths(section, sde, run),
+    }.items():
+        sections.append(section := Section(heading))
+        with _excused(section):
+            write(section)
+        write_pictures(folder, section)
+    preface = [repr(sde).strip("<>") + ".", repr(run).splitlines()[0] + "."]
+    write_page(folder, title, preface, sections, {"run": run})
+
+
+@contextlib.contextmanager
+def _excused(section: Section) -> Iterator[None]:
+    try:
+        yield
+    except StratomanError as error:
+        section.text(f"Not available. {error}")
+
+
+def _verdicts(section: Section, sde: StratonovichSDE) -> None:
+    result = analysis.analyze(sde)
+    section.table(
+        ["statement", "verdict", "reason"],
+        (
+            [title, v.status, " ".join([v.reason, *(f"Assumed: {a}" for a in v.assumptions)])]
+            for title, v in result.verdicts.items()
+        ),
+    )
+    for note in result.notes:
+        section.text(note)
+
+
+def _limit(section: Section, sde: StratonovichSDE, x0: Any, run: Run) -> None:
+    decomposition = analysis.ergodic_decomposition(sde)
+    section.text(str(decomposition))
+    converges = decomposition.converges.status == "holds"
+    limit = decomposition.limit(x0, time_averaged=not converges)
+    law = "the law" if converges else "the law averaged over time"
+    doubt = " That is an estimate from long runs, not a proof." if limit.estimated else ""
+    section.text(f"From this start, {law} tends to: {limit}.{doubt}")
+    with section.figure("limit", "The paths at the end, and a sample of the limit.") as figure:
+        left, right = figure.subplots(1, 2)
+        plot.points(sde.manifold, run.final[:5000], ax=left)
+        plot.points(sde.manifold, limit.sample(min(run.n_paths, 5000), seed=0), ax=right)
+        left.set_title(f"simulated, $t$ = {run.t_end:g}")
+        right.set_title("limit" if converges else "time-averaged limit")
+
+
+def _rate(section: Section, sde: StratonovichSDE, run: Run) -> None:
+    result = analysis.spectrum(sde)
+    doubt = "" if result.exact else f" ± {np.max(result.error):.1g}, by Galerkin's approximation"
+    section.text(
+        f"On polynomials up to degree {result.degree}, the gap is {result.gap:.6g}{doubt}. By "
+        f"t = {run.t_end:g}, a mode that decays at this rate has shrunk to "
+        f"{np.exp(-result.gap * run.t_end):.2g} of its size."
+    )
+    with section.figure("spectrum", "The eigenvalues of the generator.", (7, 4)) as figure:
+        plot.spectrum(result, ax=figure.subplots())
+
+
+def _means(section: Section, run: Run, agreement: Agreement | str) -> None:
+    known = None if isinstance(agreement, str) else agreement
+    if known is None:
+        section.text(f"There are no exact means. {agreement}")
+    else:
+        section._claim_agreement("The simulated means agree with theory", known)
+    header, *rows = mean_rows(run, STATE, known)
+    section.table(header, rows)
+    caption = "The mean of each coordinate, in a band of two standard errors."
+    if run.n_paths > 1:
+        with section.figure("means", caption) as figure:
+            plot.means(run, STATE, exact=known and known.exact, ax=figure.subplots())
+
+
+def _paths(section: Section, sde: StratonovichSDE, run: Run) -> None:
+    n, t_end = min(run.n_paths, 3), run.dt * np.ceil(run.t_end / run.dt / 10)
+    starts = run.x0 if np.shape(run.x0) == sde.manifold.shape else run.x0[:n]
+    few = simulate(
+        sde,
+        starts,
+        t_end=t_end,
+        dt=run.dt,
+        n_paths=n,
+        seed=run.seed,
+        integrator=run.integrator,
+        noise=run.recipe["noise"],
+        save_at=np.linspace(0, t_end, 1500),
+        progress=False,
+    )
+    caption = (
+        f"The first paths of the run up to t = {t_end:.3g}, and where the paths end. A point with "
+        "more than three coordinates is shown by three of them, and a rotation as axis × angle."
+    )
+    with section.figure("paths", caption) as figure:
+        left, right = figure.subplots(1, 2)
+        plot.paths(sde.manifold, few.states, ax=left)
+        plot.points(sde.manifold, run.final[:5000], ax=right)

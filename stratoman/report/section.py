@@ -1,0 +1,138 @@
+"""One part of a report: text, claims, tables and figures, in the order that they are added."""
+
+import contextlib
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stratoman.base.checks import Array, brief
+from stratoman.base.errors import InputTypeError
+from stratoman.equations import StratonovichSDE
+from stratoman.report.folder import check_name
+from stratoman.simulation import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A statement, the evidence on it, and the outcome. `Section.claim` describes the fields."""
+
+    statement: str
+    passed: bool | None
+    criterion: str
+    paper: str
+    measured: str
+    exact: str
+
+    @property
+    def status(self) -> str:
+        """The word "pass", "fail" or "undecided"."""
+        return "undecided" if self.passed is None else "pass" if self.passed else "fail"
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Picture(NamedTuple):
+    file: str
+    caption: str
+    png: bytes
+    inches: float
+
+
+class Section:
+    """A study writes to one. All text is plain: nothing in it is read as HTML.
+
+    Attributes
+    ----------
+    title : str
+    """
+
+    def __init__(self, title: str) -> None:
+        self.title = str(title)
+        self._blocks: list[str | Claim | Table | Picture] = []
+
+    @property
+    def claims(self) -> list[Claim]:
+        """The claims so far."""
+        return [block for block in self._blocks if isinstance(block, Claim)]
+
+    def text(self, paragraph: str) -> None:
+        """Add a paragraph."""
+        self._blocks.append(str(paragraph))
+
+    def table(self, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
+        """Add a table. Each entry is shown as `str` gives it."""
+        self._blocks.append(Table([*map(str, header)], [[*map(str, row)] for row in rows]))
+
+    def claim(
+        self,
+        statement: str,
+        *,
+        passed: bool | None,
+        criterion: str,
+        paper: str = "",
+        measured: str = "",
+        exact: str = "",
+    ) -> None:
+        """Add a claim.
+
+        Parameters
+        ----------
+        statement : str
+        passed : bool, or None for undecided
+        criterion : str
+            How `passed` was computed.
+        paper, measured, exact : str
+            What the publication says, what the simulation gave, and what theory gives.
+        """
+        if passed is not None and not isinstance(passed, bool | np.bool_):
+            raise InputTypeError(f"passed must be True, False or None, not {brief(passed)}.")
+        outcome = None if passed is None else bool(passed)
+        texts = map(str, (criterion, paper, measured, exact))
+        self._blocks.append(Claim(str(statement), outcome, *texts))
+
+    def claim_means(
+        self, statement: str, sde: StratonovichSDE, run: Run, name: str, f: Any, *, paper: str = ""
+    ) -> Array:
+        """Claim that the observer `name` of a run from one point is E f, and return the exact E f.
+
+        It passes if every component, at every time, is within five standard errors plus
+        dt × (the fastest rate of the fields) × (the largest mean).
+        """
+        from stratoman.report.agreement import Agreement
+
+        agreement = Agreement(sde, run.x0, run, name, f)
+        self._claim_agreement(statement, agreement, paper)
+        return agreement.exact
+
+    def _claim_agreement(self, statement: str, agreement: Any, paper: str = "") -> None:
+        measured, exact = agreement.ending()
+        self.claim(
+            statement,
+            passed=agreement.passed,
+            criterion=agreement.criterion,
+            paper=paper,
+            measured=f"{measured}; {agreement.worst}",
+            exact=exact,
+        )
+
+    @contextlib.contextmanager
+    def figure(
+        self, name: str, caption: str, size: tuple[float, float] = (9, 4)
+    ) -> Iterator["Figure"]:
+        """Give a Matplotlib figure of `size` inches to draw on. It then becomes `name`.png."""
+        from matplotlib.figure import Figure
+
+        file, figure = f"{check_name(name)}.png", Figure(size, layout="constrained")
+        yield figure
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=150)
+        self._blocks.append(Picture(file, str(caption), stream.getvalue(), size[0]))

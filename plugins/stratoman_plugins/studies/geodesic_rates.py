@@ -1,0 +1,192 @@
+"""How fast the law of Example II converges, which the paper leaves open."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import stratoman as sm
+from stratoman_plugins.models.geodesic import Geodesic
+from stratoman_plugins.studies import evidence, runs
+from stratoman_plugins.studies.evidence import LEVEL
+from stratoman_plugins.studies.runs import GRID, INTENSITIES, LEVELS, PAPER, position, velocity
+
+#: The spectra reach this degree.
+_DEGREE = 4
+#: The values of D among which the fastest is sought.
+_SCAN = np.union1d(2.0 ** np.arange(-7, 7.1, 0.5), INTENSITIES)
+
+
+class Rate(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} (from {self.low:.4g} to {self.high:.4g})"
+
+
+class GeodesicRates(sm.report.Study):
+    """The geodesic equation: E_max against the time, and the exact rate for every D."""
+
+    title, source, order = "The geodesic equation: how fast it converges", PAPER, 4
+
+    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+        cases = {D: runs.geodesic_run(bench, D)[1] for D in INTENSITIES}
+        on_level_set = Geodesic(r=1)
+        spectra = {D: sm.spectrum(on_level_set.with_parameters(D=D), degree=_DEGREE) for D in _SCAN}
+        gaps = {D: float(spectrum.gap) for D, spectrum in spectra.items()}
+        floor = evidence.sampling_floor(GRID, runs.n_paths(bench), bench.seed)
+        section.text(
+            "The paper sees convergence slow down for both small and large D, and guesses that it "
+            "is exponential. The generator maps the polynomials of each degree to themselves, so "
+            "the mean of any polynomial converges exponentially, at a rate that is an eigenvalue "
+            f"of a matrix. The gap is the slowest of those rates, here up to degree {_DEGREE}. It "
+            "is that of the damped oscillator m″ + (D/2) m′ + m = 0 which the mean obeys: D/4 for "
+            "D ≤ 4, and (D − √(D² − 16))/4 above."
+        )
+        section.text(
+            "For small D a path goes round its great circle many times before the noise turns it "
+            "onto another, so the rate D/4 vanishes with the noise. For large D the direction is "
+            "forgotten within a time 2/D, so the path is a random walk with short steps and the "
+            "rate is about 2/D. The two meet at critical damping."
+        )
+        _draw_errors(section, cases, gaps, floor)
+        _claim_progress(section, cases, floor)
+        rates = {D: _measure_rate(run, gaps[D]) for D, run in cases.items()}
+        for D, run in cases.items():
+            _claim_rate(section, D, run, rates[D], gaps[D])
+        fastest = max(gaps, key=gaps.__getitem__)
+        rates[fastest] = _measure_rate(_short_run(bench, fastest, gaps[fastest]), gaps[fastest])
+        _claim_fastest(section, fastest, rates, gaps)
+        _draw_gaps(section, rates, gaps, spectra[1])
+
+
+def _measure_rate(run: sm.Run, gap: float) -> Rate:
+    """Read the slowest rate off the means at one time, with no fit and no model of the decay.
+
+    The means of u and ξ are combinations of the orthonormal u₀ and ξ₀. Their coefficients are
+    the matrix exp(tL), whose spectral radius is exp(−rate t). The range comes from moving each
+    coefficient by five standard errors either way.
+    """
+    data = run.data.sel(time=1 / gap, method="nearest")
+    matrix = np.stack([data["u"], data["xi"]]) @ run.x0.T
+    errors = np.stack([data["u_stderr"], data["xi_stderr"]]) @ np.abs(run.x0.T)
+    signs = np.reshape([*itertools.product((0, -1, 1), repeat=4)], (-1, 2, 2))
+    radii = np.abs(np.linalg.eigvals(matrix + 5 * signs * errors)).max(axis=-1)
+    rates = -np.log(radii) / float(data["time"])
+    return Rate(rates[0], rates.min(), rates.max())
+
+
+def _short_run(bench: sm.report.Bench, D: float, gap: float) -> sm.Run:
+    sde = Geodesic(D)
+    return bench.simulate(
+        f"geodesic_fastest_D{D:g}",
+        sde,
+        sde.defaults.x0,
+        t_end=1 / gap,
+        dt=sde.defaults.dt,
+        n_paths=runs.n_paths(bench),
+        observe={"u": position, "xi": velocity},
+    )
+
+
+def _claim_rate(section: sm.report.Section, D: float, run: sm.Run, rate: Rate, gap: float) -> None:
+    allowance = 1.5 * run.dt * max(D, 1)
+    section.claim(
+        f"D = {D:g}: the convergence is exponential, at the rate of the gap",
+        passed=rate.low - allowance * gap <= gap <= rate.high + allowance * gap,
+        criterion="The gap lies in the range that five standard errors give to the rate at which "
+        f"E u and E ξ decay, widened by {allowance:.2%} (1.5 dt × max(D, 1)) for the time step.",
+        paper="It gives no rate.",
+        measured=str(rate),
+        exact=f"{gap:.8g}",
+    )
+
+
+def _claim_progress(section: sm.report.Section, cases: dict[float, sm.Run], floor: Any) -> None:
+    rows = []
+    for D, run in cases.items():
+        end, average = run.data.isel(time=-1), GRID.max_error(runs.time_average(run))
+        exact = np.linalg.norm(sm.expectation(Geodesic(D), position, run.x0, run.t_end))
+        # A mean below the noise of the sample cannot show in it.
+        arrived, p = exact < 1 / np.sqrt(run.n_paths), float(end["f_pvalue"])
+        state = "is uniform at" if arrived else "has not converged by"
+        section.claim(
+            f"D = {D:g}: the density {state} T = {run.t_end:g}",
+            passed=p > LEVEL if arrived else p < LEVEL,
+            criterion=f"The exact |E u(T)| is {'below' if arrived else 'above'} 1/√N, so a χ² test "
+            f"over the 482 cells must give p {'>' if arrived else '<'} {LEVEL:g}.",
+            paper="The density converges to the uniform one as t → ∞.",
+            measured=f"|E u| = {np.linalg.norm(end['u']):.3f}, "
+            f"E_max = {float(end['f_emax']):.3f}, {evidence.p_text(p)}",
+            exact=f"|E u| = {exact:.3g}. For uniform points, E_max is {floor[0]:.3f} to "
+            f"{floor[1]:.3f} in 95% of samples.",
+        )
+        rows.append(
+            [f"{D:g}", f"{float(end['f_emax']):.3f}", f"{average:.3f}", f"{LEVELS * run.dt:g}"]
+        )
+    section.table(["D", "E_max at T", "E_max of the time average", "time that it spans"], rows)
+
+
+def _claim_fastest(
+    section: sm.report.Section, fastest: float, rates: dict[float, Rate], gaps: dict[float, float]
+) -> None:
+    ordered = sorted(rates)
+    rising = all(
+        rates[a].high < rates[b].low if b <= fastest else rates[a].low > rates[b].high
+        for a, b in itertools.pairwise(ordered)
+    )
+    section.claim(
+        "Convergence slows for both small and large D, and D = 4 is the fastest",
+        passed=rising and fastest == 4,
+        criterion=f"Of {len(gaps)} values of D from {min(gaps):.2g} to {max(gaps):g}, the gap is "
+        "largest at 4. The measured rates rise up to it and fall beyond, and the ranges of "
+        "neighbours do not overlap.",
+        paper="Convergence becomes slower for both increasing and decreasing D. It does not say "
+        "why, or where the fastest lies.",
+        measured="; ".join(f"{rates[D].value:.3g} at D = {D:g}" for D in ordered),
+        exact=f"The gap is {gaps[fastest]:.5f} at D = {fastest:g}.",
+    )
+
+
+def _draw_errors(
+    section: sm.report.Section, cases: dict[float, sm.Run], gaps: dict[float, float], floor: Any
+) -> None:
+    caption = (
+        "E_max against the time. Even truly uniform points leave it in the grey band in 95% of "
+        "samples, so a curve that levels off there has converged as far as the sample can show. "
+        "Each dashed line has the slope of the exact gap, and only its height is fitted. A curve "
+        "falls more steeply while faster modes remain."
+    )
+    colors = ("#56b4e9", "#0072b2", "#009e73", "#e69f00", "#d55e00")
+    with section.figure("geodesic_errors", caption, (9, 5)) as figure:
+        ax = figure.subplots()
+        for (D, run), color in zip(cases.items(), colors, strict=True):
+            errors, label = run.data["f_emax"], f"$D$ = {D:g}, gap {gaps[D]:.3g}"
+            sm.plot.convergence(
+                errors["time"], errors, rate=gaps[D], floor=floor, label=label, color=color, ax=ax
+            )
+        ax.set(ylabel=r"$\mathcal{E}_{\max}$", xlim=(0, run.t_end))
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _draw_gaps(
+    section: sm.report.Section, rates: dict[float, Rate], gaps: dict[float, float], spectrum: Any
+) -> None:
+    caption = (
+        "Left: the exact gap, and the measured rates with the ranges that five standard errors "
+        "give. Right: the eigenvalues of the generator on M₁ for D = 1."
+    )
+    with section.figure("geodesic_gap", caption, (10, 3.8)) as figure:
+        left, right = figure.subplots(1, 2)
+        left.loglog([*gaps], [*gaps.values()], color="#0072b2", label="exact gap")
+        value, low, high = np.transpose([*rates.values()])
+        bars = [value - low, high - value]
+        left.errorbar([*rates], value, bars, fmt="o", color="#d55e00", ms=4, label="measured")
+        left.annotate("$D/4$", (0.05, 0.025), ha="right")
+        left.annotate(r"$\approx 2/D$", (30, 0.09))
+        left.set(xlabel="noise intensity $D$", ylabel="rate of convergence")
+        left.spines[["top", "right"]].set_visible(False)
+        left.legend(frameon=False, fontsize="small")
+        sm.plot.spectrum(spectrum, ax=right)

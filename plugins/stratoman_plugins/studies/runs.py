@@ -1,0 +1,68 @@
+"""The simulations of the paper, which the studies share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.models.geodesic import Geodesic
+from stratoman_plugins.models.llg import LLG
+from stratoman_plugins.partitions import BundleCells, CubeFaces, PositionCells, SphereGrid
+
+PAPER = (
+    "The experiments of Baňas, Brzeźniak, Ondreját and Prohl, “Attractivity, invariance and "
+    "ergodicity for SDEs on Riemannian manifolds”."
+)
+#: The paper's values of D.
+INTENSITIES = (0.01, 0.1, 1, 10, 100)
+#: The time average takes this many levels at the end of a run.
+LEVELS = 100
+GRID = SphereGrid()
+
+
+def identity(z: NDArray) -> NDArray:
+    return z
+
+
+def position(point: NDArray) -> NDArray:
+    return point[0]
+
+
+def velocity(point: NDArray) -> NDArray:
+    return point[1]
+
+
+def llg_run(bench: "sm.report.Bench", name: str, h_perp: Any) -> tuple[LLG, sm.Run]:
+    sde = LLG(h_perp=h_perp)
+    return sde, _simulate(bench, name, sde, {"z": identity, "f": GRID}, sde.defaults.dt)
+
+
+def geodesic_run(bench: "sm.report.Bench", D: float) -> tuple[Geodesic, sm.Run]:
+    sde, observe = Geodesic(D), {"u": position, "xi": velocity, "f": PositionCells(GRID)}
+    if D == 1:
+        observe |= {"faces": PositionCells(CubeFaces()), "cells": BundleCells()}
+    # The bias grows with D dt, so a quick run keeps that at the paper's largest value or below.
+    dt = min(0.01, 0.1 / D) if bench.quick else sde.defaults.dt
+    return sde, _simulate(bench, f"geodesic_D{D:g}", sde, observe, dt)
+
+
+def n_paths(bench: "sm.report.Bench") -> int:
+    """χ² wants five points in the smallest of the 482 cells, which takes 8,343 paths."""
+    return 10_000 if bench.quick else 20_000
+
+
+def time_average(run: sm.Run) -> NDArray:
+    """Return the counts in the 482 cells, averaged over the last levels."""
+    return run.data["f_count"].values[-LEVELS:].mean(axis=0)
+
+
+def _simulate(
+    bench: "sm.report.Bench", name: str, sde: sm.StratonovichSDE, observe: Any, dt: Any
+) -> sm.Run:
+    x0, t_end = sde.defaults[:2]
+    assert t_end is not None
+    times = np.r_[np.arange(0, t_end, 0.25), t_end - dt * np.arange(LEVELS)]
+    return bench.simulate(
+        name, sde, x0, t_end=t_end, dt=dt, n_paths=n_paths(bench), observe=observe, observe_at=times
+    )

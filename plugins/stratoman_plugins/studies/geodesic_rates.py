@@ -79,7 +79,7 @@ def _measure_rate(run: sm.Run, gap: float) -> Rate:
 
 
 def _short_run(bench: sm.report.Bench, D: float, gap: float) -> sm.Run:
-    sde = Geodesic(D)
+    sde = Geodesic(D, r=1)
     return bench.simulate(
         f"geodesic_fastest_D{D:g}",
         sde,
@@ -108,7 +108,7 @@ def _claim_progress(section: sm.report.Section, cases: dict[float, sm.Run], floo
     rows = []
     for D, run in cases.items():
         end, average = run.data.isel(time=-1), GRID.max_error(runs.time_average(run))
-        exact = np.linalg.norm(sm.expectation(Geodesic(D), position, run.x0, run.t_end))
+        exact = np.linalg.norm(sm.expectation(Geodesic(D, r=1), position, run.x0, run.t_end))
         # A mean below the noise of the sample cannot show in it.
         arrived, p = exact < 1 / np.sqrt(run.n_paths), float(end["f_pvalue"])
         state = "is uniform at" if arrived else "has not converged by"

@@ -39,7 +39,7 @@ def llg_run(bench: "sm.report.Bench", name: str, h_perp: Any) -> tuple[LLG, sm.R
 
 
 def geodesic_run(bench: "sm.report.Bench", D: float) -> tuple[Geodesic, sm.Run]:
-    sde, observe = Geodesic(D), {"u": position, "xi": velocity, "f": PositionCells(GRID)}
+    sde, observe = Geodesic(D, r=1), {"u": position, "xi": velocity, "f": PositionCells(GRID)}
     if D == 1:
         observe |= {"faces": PositionCells(CubeFaces()), "cells": BundleCells()}
     # The bias grows with D dt, so a quick run keeps that at the paper's largest value or below.

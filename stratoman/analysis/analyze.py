@@ -134,7 +134,7 @@ def analyze(sde: StratonovichSDE, *, budget: float = BUDGET) -> Analysis:
         verdicts = found.volume_invariant, found.unique, found.attractive
         notes = []
         try:
-            assert facts.compactness is not None
+            facts.require_compact()
         except Undecidable as obstacle:
             notes.append(sentence(str(obstacle)))
     if facts.margin.used:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stratoman.analysis.identities import vanishes
-from stratoman.analysis.representations import Representation
+from stratoman.analysis.representations import Matrices, Representation
 from stratoman.analysis.span import FloatSpan, Vector
 from stratoman.base.checks import Array
 from stratoman.base.doubt import CLEAR, Margin, OverBudget, Undecidable, time_limit
@@ -43,6 +43,9 @@ class Closure:
     #: A well-conditioned basis as a function of the point, shape (len(words), size).
     program: Program
 
+    def values(self, points: Array) -> Array:
+        return self.program(points)
+
     def leading(self, n: int) -> Program:
         """Return the first `n` elements found, which are the simplest."""
         x = variables(self.program.input_shapes[0])
@@ -50,12 +53,12 @@ class Closure:
 
     def singular_values(self, points: Array, probes: Array) -> Array:
         """Return those of the basis at each point, relative to its size over the manifold."""
-        typical = self.program(probes)
+        typical = self.values(probes)
         sizes = np.abs(probes).reshape(len(probes), -1).max(axis=0)
         sizes = np.where(sizes > 0, sizes, 1)
         scales = np.abs(typical / sizes).max(axis=(0, 2), initial=0)
         values = (
-            self.program(points)
+            self.values(points)
             / sizes
             / np.where(scales > 1e-13 * scales.max(initial=0), scales, np.inf)[:, None]
         )
@@ -65,9 +68,11 @@ class Closure:
 
 class AlgebraicClosure(Closure):
     def __init__(
-        self, representation: Representation, seeds: Sequence[int], seconds: float
+        self, representation: Representation, seeds: Sequence[int], seconds: float, most: int
     ) -> None:
+        """The search for polynomial fields ends at `most` elements. That for matrices must end."""
         self.representation = representation
+        self._most = representation.max_dim if isinstance(representation, Matrices) else most
         self.words, self.closed, self.obstacle = [], False, ""
         if not self._fills_everything(seeds):
             self._search(representation.span(), representation.generators, seeds, seconds)
@@ -75,10 +80,10 @@ class AlgebraicClosure(Closure):
     def _fills_everything(self, seeds: Sequence[int]) -> bool:
         """Floats are enough to prove independence, and are much faster for large matrices."""
         r = self.representation
-        if r.domain.is_RR or not getattr(r, "antisymmetric", False) or r.max_dim < 10:
+        if r.domain.is_RR or not (isinstance(r, Matrices) and r.antisymmetric) or self._most < 10:
             return False
         self._search(FloatSpan(Margin()), [r.in_floats(g) for g in r.generators], seeds, np.inf)
-        return len(self.words) == r.max_dim
+        return len(self.words) == self._most
 
     def _search(
         self, span: Any, fields: list[Vector], seeds: Sequence[int], seconds: float
@@ -88,7 +93,7 @@ class AlgebraicClosure(Closure):
         queue: collections.deque[Any] = collections.deque((i, None, False) for i in seeds)
         try:
             with time_limit(seconds):
-                while queue and len(self.words) < r.max_dim:
+                while queue and len(self.words) < self._most:
                     word, parent, retried = queue.popleft()
                     if parent is None:
                         candidate = generators[word]
@@ -111,9 +116,9 @@ class AlgebraicClosure(Closure):
         except Undecidable as obstacle:
             self.obstacle = str(obstacle)
             return
-        self.closed = not queue or hasattr(r, "antisymmetric")
+        self.closed = not queue or isinstance(r, Matrices)
         self.obstacle = (
-            "" if self.closed else f"the brackets do not close within {r.max_dim} elements"
+            "" if self.closed else f"the brackets do not close within {self._most} elements"
         )
 
     @cached_property
@@ -122,6 +127,12 @@ class AlgebraicClosure(Closure):
 
     def leading(self, n: int) -> Program:
         return self.representation.program(self._found[:n])
+
+    def values(self, points: Array) -> Array:
+        r = self.representation
+        return (
+            r.values(self.span.basis, points) if isinstance(r, Matrices) else self.program(points)
+        )
 
     def of_word(self, word: Word) -> Vector:
         r = self.representation
@@ -179,7 +190,8 @@ def close(
     seeds: Sequence[int],
     margin: Margin,
     seconds: float,
+    most: int,
 ) -> Closure:
     if representation is None:
         return SampledClosure(fields, seeds, margin, seconds)
-    return AlgebraicClosure(representation, seeds, seconds)
+    return AlgebraicClosure(representation, seeds, seconds, most)

@@ -62,7 +62,7 @@ class Conclusions:
                 verdict = verdict.given(facts.smoothness)
             if facts.manifold.compact is False:
                 return verdict.given(["no path escapes in finite time; the volume is not finite"])
-            return verdict.given(facts.compactness)
+            return verdict.given(facts.require_compact())
 
         return first_answer([route], facts.margin, "")
 
@@ -102,10 +102,10 @@ class Conclusions:
         if any(verdict.status != "holds" for verdict in verdicts):
             return None
         own = [assumption for verdict in verdicts for assumption in verdict.assumptions]
-        return [*self.facts.compactness, *self.facts.connectedness, *own]
+        return [*self.facts.require_compact(), *self.facts.connectedness, *own]
 
     def _unique_by_volume(self) -> Verdict | None:
-        assert self.facts.autonomous
+        self.facts.require_autonomous()
         if (
             self.volume_invariant.status != "holds"
             or (given := self._given(self.H, self.volume_invariant)) is None
@@ -142,7 +142,7 @@ class Conclusions:
     @fact
     def _noise_alone(self) -> Verdict | None:
         facts = self.facts
-        assert facts.compactness is not None
+        facts.require_compact()
         if not facts.sde.n_noises or self.H.status == "fails":
             return None
         verdict = hypotheses.elliptic(facts)
@@ -168,7 +168,7 @@ class Conclusions:
                 "each carries an invariant measure (Krylov-Bogolyubov). See sm.ergodic_decomposition.",
                 points,
             )
-        assumptions = (*facts.compactness, *facts.smoothness)
+        assumptions = (*facts.require_compact(), *facts.smoothness)
         for f in facts.invariants.functions:
             points = _extremes(f, facts.manifold.probes)
             return fails(
@@ -191,7 +191,7 @@ class Conclusions:
                 f"At {place(trap.point)} {trap.description}, which gives an invariant measure there"
             )
             if self.volume_invariant.status == "holds":
-                given = (*facts.compactness, *self.volume_invariant.assumptions)
+                given = (*facts.require_compact(), *self.volume_invariant.assumptions)
                 return fails(f"{said}. The volume is another.", trap.point).given(given)
             f = trap.function
             if (
@@ -200,7 +200,9 @@ class Conclusions:
                 and abs(f(rests[0])) > 1e-4 * np.abs(f(facts.manifold.probes)).max()
             ):
                 reason = f"{said}. The Dirac measure at {place(rests[0])}, where all the fields vanish, is another."
-                return fails(reason, np.array([trap.point, rests[0]])).given(facts.compactness)
+                return fails(reason, np.array([trap.point, rests[0]])).given(
+                    facts.require_compact()
+                )
         return None
 
     def _not_unique(self) -> Verdict | None:
@@ -210,7 +212,7 @@ class Conclusions:
         return fails(reason, self.unique.witness).given(self.unique.assumptions)
 
     def _mixing(self) -> Verdict | None:
-        assert self.facts.autonomous
+        self.facts.require_autonomous()
         if self.volume_invariant.status != "holds":
             return None
         if (given := self._given(self.H, self.F, self.D, self.C)) is not None:

@@ -15,7 +15,7 @@ from stratoman.geometry import Manifold, VectorField
 from stratoman.geometry.formula import Formula, quotient
 from stratoman.symbolic import jvp, structure
 from stratoman.symbolic.arrays import unpack, variables
-from stratoman.symbolic.graph import dependents, lift
+from stratoman.symbolic.graph import dependents
 from stratoman.symbolic.program import Program
 
 #: The search for polynomials stops at this many monomials.
@@ -102,37 +102,37 @@ def _standard_monomials(ring: Any, degree: int) -> tuple[list[tuple[int, ...]], 
 
 
 def _independent(manifold: Manifold, ring: Any, polynomials: list[Any]) -> list[Formula]:
-    """Keep, lowest degree first, those whose gradients are new: the rest are functions of them."""
-    points, kept = manifold.probes[:4], []
-    gradients = np.zeros((len(points), 0, manifold.size))
-    for polynomial in sorted(polynomials, key=lambda p: (max(map(sum, p), default=0), len(p))):
+    """Keep, lowest degree first, those that are not polynomials in the ones before them."""
+    from scipy.linalg import orth
+
+    ranked = sorted(filter(None, polynomials), key=lambda p: (max(map(sum, p)), len(p)))
+    if not ranked:
+        return []
+    points, top = (
+        manifold.scatter(2 * MAX_MONOMIALS, np.random.default_rng(0)),
+        max(map(sum, ranked[-1])),
+    )
+    kept, products = [], [(0, np.ones(len(points)))]
+    known = np.linalg.qr(products[0][1][:, None])[0]
+    for polynomial in ranked:
         tick()
-        if len(kept) == manifold.dim or not polynomial:
-            continue
-        slopes = np.transpose(
-            [ring.values(polynomial.diff(g))[:4] for g in ring.ring.gens[: ring.n]]
-        )
-        along = manifold.to_tangent(slopes.reshape(points.shape), points).reshape(slopes.shape)
-        size = ring.rules.norm(polynomial) / max(ring.rules.sizes[: ring.n])
-        trial = np.concatenate(
-            [gradients, along[:, None] / max(size, np.abs(slopes).max())], axis=1
-        )
-        if np.linalg.svd(trial, compute_uv=False)[:, -1].max() > 1e-6:
-            gradients = trial
-            kept.append(_formula(manifold, ring, polynomial))
+        largest = list(polynomial.values())[np.argmax(ring.rules.term_sizes(polynomial))]
+        f = _formula(manifold, ring, polynomial.quo_ground(largest))
+        values = f(points) / f.program.magnitude(points, 0).max()
+        if np.abs(values - known @ (known.T @ values)).max() > 1e-7:
+            kept.append(f)
+            degree = max(map(sum, polynomial))
+            products = [
+                (d + k * degree, v * values**k)
+                for d, v in products
+                for k in range((top - d) // degree + 1)
+            ]
+            known = orth(np.transpose([v / np.linalg.norm(v) for _, v in products]), rcond=1e-10)
     return kept
 
 
 def _formula(manifold: Manifold, ring: Any, polynomial: Any) -> Formula:
-    def function(x: Array, t: Any) -> Any:
-        flat = list(x.flat)
-        return sum(
-            lift(ring.ring.domain.to_sympy(c))
-            * math.prod(v**k for v, k in zip(flat, m, strict=False) if k)
-            for m, c in polynomial.items()
-        )
-
-    return Formula.derive(manifold, function)
+    return Formula.derive(manifold, lambda x, t: ring.record(polynomial, x))
 
 
 class Trap(NamedTuple):

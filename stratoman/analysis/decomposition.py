@@ -182,7 +182,7 @@ def ergodic_decomposition(
     found = Conclusions(facts := Facts(sde))
     with facts.working():
         try:
-            assert facts.autonomous
+            facts.require_autonomous()
         except Undecidable as obstacle:
             raise NotApplicableError(sentence(str(obstacle))) from None
         if found.unique.status == "holds":

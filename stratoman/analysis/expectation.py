@@ -1,5 +1,6 @@
 """Means without sampling: E f(u(t)) = (exp(t𝒜) f)(x₀), with 𝒜 as a matrix."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from stratoman.analysis.basis import Basis, Operator, generator_at, ladder
 from stratoman.analysis.facts import Facts
 from stratoman.analysis.spectrum import keeps_degrees, require_compact
+from stratoman.analysis.symmetry import in_frame
 from stratoman.base import checks, memory
 from stratoman.base.checks import Array
 from stratoman.base.doubt import OverBudget, Undecidable
@@ -15,6 +17,7 @@ from stratoman.base.errors import InputError, NotApplicableError, warn
 from stratoman.base.estimate import estimate
 from stratoman.equations import SDE, StratonovichSDE
 from stratoman.geometry.formula import Formula
+from stratoman.measures.group import Frame
 from stratoman.measures.measure import Integrand, Measure, as_measure
 from stratoman.measures.mixture import atoms
 from stratoman.symbolic.arrays import variables
@@ -52,7 +55,7 @@ def expectation(
     degree = degree if degree is None else checks.integer(degree, "degree", at_least=1)
     start = as_measure(x0, sde.manifold, "x0")
     recorded = Formula.of(f, sde.manifold, sde.parameters, "f").program
-    if recorded.reads(1) and not recorded.calls:
+    if recorded.reads(1):
         raise InputError("f must be a function of the point alone, not of the time.")
     x = variables(sde.manifold.shape)
     integrand = Integrand.of(Program([x], np.ravel(recorded(x, 0))))
@@ -65,11 +68,13 @@ def expectation(
 
 
 def _means(facts: Facts, f: Integrand, start: Measure, times: Array, degree: int | None) -> Any:
-    closed = keeps_degrees(facts)
+    closed, frame = keeps_degrees(facts), None
+    if f.degree is not None and (not closed or facts.sde.linear_action() is not None):
+        with contextlib.suppress(Undecidable), facts.working():
+            frame = facts.frame
+        if frame is not None:
+            return _on_monomials(facts, frame, f, start, times)
     if f.degree is not None and closed:
-        action = facts.sde.linear_action()
-        if action is not None and action.antisymmetric:
-            return _on_monomials(facts.sde, f, start, times)
         return _on_basis(facts.sde, f, start, times, Basis(facts.manifold, f.degree), exact=True)
     if f.degree is not None and _cone_keeps_degrees(facts):
         return _on_level_sets(facts, f, start, times)
@@ -129,20 +134,26 @@ def _combine(matrix: Any, coefficients: Array, moments: Any, times: Array, metho
     )
 
 
-def _on_monomials(sde: StratonovichSDE, f: Integrand, start: Measure, times: Array) -> Any:
-    action: Any = sde.linear_action()
-    x, order = variables(sde.manifold.shape), action.layout.ravel()
-    y = variables((len(order),))
+def _on_monomials(facts: Facts, frame: Frame, f: Integrand, start: Measure, times: Array) -> Any:
+    r: Any = facts.representation
+    sde, x, y = (
+        facts.sde,
+        variables(frame.shape),
+        variables((frame.n, len(frame.backward) // frame.n)),
+    )
+    matrices = [
+        float(s) * in_frame(r, frame, g) for s, g in zip(r.scales, r.generators, strict=True)
+    ]
     try:
-        polynomials = expand(Program([y], f.function(y[np.argsort(order)].reshape(x.shape))))
-        space = MonomialSpace(polynomials, action.matrices(), action.layout.shape[1])
+        polynomials = expand(Program([y], f.function(frame.decode(y, None))))
+        space = MonomialSpace(polynomials, matrices, y.shape[1])
     except OverBudget as obstacle:
         raise InputError(
             f"f has too high a degree on {sde.manifold}: {obstacle}, which is the limit."
         ) from None
     drift, *noises = space.derivations
     matrix = sum((noise @ noise / 2 for noise in noises), drift)
-    moments = start._average(Integrand.of(Program([x], space.evaluate(x.ravel()[order]))))
+    moments = start._average(Integrand.of(Program([x], space.evaluate(frame.encode(x)[0].ravel()))))
     matrix = matrix.toarray() if matrix.shape[0] <= 1500 else matrix
     return _combine(
         matrix,
@@ -182,7 +193,11 @@ def _on_basis(
 def _cone_keeps_degrees(facts: Facts) -> bool:
     try:
         with facts.working():
-            return facts.cone is not None and facts.cone[0].frame is not None
+            if facts.cone is None:
+                return False
+            unit, (drift, *noises) = facts.cone[0].manifold, facts.cone[0].fields
+            parts = [SDE(unit, drift), *(SDE(unit, None, [G]) for G in noises)]
+            return all(Facts(part).polynomial_obstacle is None for part in parts)
     except Undecidable:
         return False
 
@@ -191,7 +206,8 @@ def _on_level_sets(facts: Facts, f: Integrand, start: Measure, times: Array) -> 
     """On the level set of scale r the equation is that of the unit one, each field times r^k."""
     from scipy.linalg import expm
 
-    assert facts.cone is not None and f.degree is not None
+    assert facts.cone is not None
+    assert f.degree is not None
     unit, mask, powers = facts.cone
     basis = Basis(unit.manifold, f.degree)
     fields = unit.fields
@@ -217,10 +233,9 @@ def _on_level_sets(facts: Facts, f: Integrand, start: Measure, times: Array) -> 
         return values
 
     # For a given scale the result is a polynomial, so a rule is exact if its scales are.
-    finite = (
-        atoms(start) is not None
-        or (start.manifold.compact
-        and np.ptp(np.linalg.norm(start.manifold.probes[:, mask], axis=1)) < 1e-13)
+    finite = atoms(start) is not None or (
+        start.manifold.compact
+        and np.ptp(np.linalg.norm(start.manifold.probes[:, mask], axis=1)) < 1e-13
     )
     if finite:
         result = start._average(Integrand(means, f.degree, True))

@@ -43,19 +43,15 @@ class Facts:
         """Limit one piece of work, so that it cannot use up the time of the others."""
         return time_limit(share * self.budget)
 
-    @fact
-    def autonomous(self) -> bool:
-        """True, or else it gives up: all the theory is for fields that do not change."""
+    def require_autonomous(self) -> None:
+        """Give up unless the equation is of the kind, and the size, that the theory takes on."""
         if self.manifold.size > MAX_SIZE:
             raise Undecidable(f"a point has more than {MAX_SIZE} coordinates, which is the limit")
         for field in self.fields:
-            if field._program.calls and not field._bound.takes_time:
-                continue
             if not field.autonomous:
                 raise Undecidable(
                     f"{field.name} depends on the time, and the theory is for fields that do not"
                 )
-        return True
 
     # The manifold
 
@@ -63,9 +59,8 @@ class Facts:
     def extent(self) -> Array | None:
         return None if self.manifold.compact is False else boxes.bounds(self.manifold)
 
-    @fact
-    def compactness(self) -> tuple[str, ...]:
-        """The assumptions under which the manifold is compact."""
+    def require_compact(self) -> tuple[str, ...]:
+        """Give up if the manifold is not compact. Otherwise return what has to be assumed."""
         if self.manifold.compact is False:
             cone = self.manifold.cone()
             hint = (
@@ -95,7 +90,7 @@ class Facts:
     @fact
     def smoothness(self) -> tuple[str, ...]:
         """The assumptions under which the fields are analytic on the manifold."""
-        assert self.autonomous
+        self.require_autonomous()
         for field in self.fields:
             if field._program.calls:
                 raise Undecidable(field._program.calls[0].reason)
@@ -128,7 +123,7 @@ class Facts:
 
     @fact
     def representation(self) -> Representation | None:
-        assert self.autonomous
+        self.require_autonomous()
         with contextlib.suppress(Undecidable), self.step(0.4):
             return represent(self.fields, self.margin)
         return None
@@ -136,7 +131,8 @@ class Facts:
     def _close(self, seeds: range) -> Closure:
         linear = isinstance(self.representation, Matrices)
         seconds = self.budget * (0.4 if linear else 0.04)
-        return close(self.fields, self.representation, seeds, self.margin, seconds)
+        most = 4 * self.manifold.dim + 8
+        return close(self.fields, self.representation, seeds, self.margin, seconds, most)
 
     @fact
     def algebra(self) -> Closure:
@@ -164,9 +160,11 @@ class Facts:
         matrices = self.representation
         if not isinstance(matrices, Matrices):
             return None
-        if not matrices.antisymmetric and not self.manifold.compact and self.extent is None:
+        if matrices.lift and not self.manifold.compact and self.extent is None:
             return None
-        return symmetry.orthogonal_frame(matrices)
+        with contextlib.suppress(Undecidable):
+            return symmetry.orthogonal_frame(matrices)
+        return None
 
     def _generated(self, closure: Closure) -> symmetry.Generated | None:
         if self.frame is None:
@@ -201,7 +199,7 @@ class Facts:
     @fact
     def invariants(self) -> conserved.Annihilated:
         """Polynomials of low degree that every path keeps."""
-        assert self.autonomous
+        self.require_autonomous()
         with self.step():
             return conserved.annihilated(self.fields[::-1], self.margin, 4)
 
@@ -220,8 +218,8 @@ class Facts:
 
         It keeps the degree exactly when the Itô drift has degree 1 and Σ G Gᵀ has degree 2.
         """
-        assert self.autonomous
-        if isinstance(self.representation, Matrices):
+        self.require_autonomous()
+        if self.sde.linear_action() is not None:
             return None
         manifold, upper = self.manifold, np.triu_indices(self.manifold.size)
 
@@ -246,7 +244,8 @@ class Facts:
         """If the fields keep the level sets of a cone and scale with them: the equation on the
         unit level set, the mask, and for each field the power of the scale that multiplies it."""
         cone, manifold = self.manifold.cone(), self.manifold
-        if cone is None or not self.autonomous or any(f.degree is None for f in self.fields):
+        self.require_autonomous()
+        if cone is None or any(f.degree is None for f in self.fields):
             return None
         unit, mask = cone
         powers, double = [], np.where(mask, 2, 1)

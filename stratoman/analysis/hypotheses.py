@@ -9,6 +9,7 @@ from stratoman.analysis import boxes, conserved
 from stratoman.analysis.closure import Closure, spell
 from stratoman.analysis.facts import Facts
 from stratoman.analysis.identities import vanishes
+from stratoman.analysis.representations import Matrices
 from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, sentence, undecided
 from stratoman.base.checks import Array, brief
 from stratoman.base.doubt import CLEAR, ZERO, OverBudget, Undecidable
@@ -17,7 +18,11 @@ from stratoman.geometry.formula import Formula
 
 
 def place(point: Array) -> str:
-    return brief(np.round(point / np.abs(point).max(), 7) * np.abs(point).max() + 0.0)
+    """Show a point in a sentence. The witness of a verdict has all its digits."""
+    largest = np.abs(point).max() or 1
+    entries = [float(f"{x:.3g}") + 0.0 for x in np.round(point.ravel() / largest, 6) * largest]
+    text = str(np.reshape(entries, point.shape).tolist()).replace(".0,", ",").replace(".0]", "]")
+    return text if point.size <= 9 else f"the point {text[:30]}…"
 
 
 def hormander(facts: Facts) -> Verdict:
@@ -29,7 +34,7 @@ def hormander(facts: Facts) -> Verdict:
 def _words(facts: Facts, closure: Closure) -> str:
     names = [field.name for field in facts.fields]
     if len(closure.words) > 6:
-        return f"{len(closure.words)} fields and brackets"
+        return "the fields and their brackets"
     return ", ".join(spell(word, names) for word in closure.words)
 
 
@@ -74,16 +79,16 @@ def _transitive(facts: Facts) -> Verdict | None:
     if least.max() < CLEAR:
         return None
     return holds(
-        f"{_words(facts, algebra)} span the tangent space at {place(manifold.probes[least.argmax()])}. "
-        "The fields are linear and generate a bounded group, which is therefore transitive, "
+        f"In 𝓛, {_words(facts, algebra)} span the tangent space at {place(manifold.probes[least.argmax()])}. "
+        "The fields act by matrices and generate a bounded group, which is therefore transitive, "
         "so they span it at every point."
     ).given(facts.connectedness)
 
 
 def _transitive_noise(facts: Facts) -> Verdict | None:
-    assert facts.smoothness is not None
+    smooth = facts.smoothness
     verdict = _transitive(facts.noise_only) if facts.frame is None and facts.sde.n_noises else None
-    return None if verdict is None else verdict.given(facts.smoothness)
+    return None if verdict is None else verdict.given(smooth)
 
 
 def _low_rank(facts: Facts) -> Verdict | None:
@@ -145,7 +150,7 @@ def _subdivision(facts: Facts, max_boxes: int = boxes.MAX_BOXES) -> Verdict | No
         return done
 
     try:
-        with facts.step(0.25):
+        with facts.step(0.2):
             low, high = boxes.cover(manifold, extent, settles, max_boxes)
     except OverBudget:
         return undecided(f"{evidence} Interval subdivision ran past its time budget.")
@@ -167,7 +172,8 @@ def noise_spreads(facts: Facts) -> Verdict:
 
 
 def _no_noise(facts: Facts) -> Verdict | None:
-    if facts.sde.n_noises or not facts.autonomous:
+    facts.require_autonomous()
+    if facts.sde.n_noises:
         return None
     i = np.ptp(facts.manifold.probes, axis=0).argmax()
     f = Formula.derive(facts.manifold, lambda x, t: x.ravel()[i])
@@ -247,7 +253,7 @@ def _annihilated_functions(facts: Facts) -> list[Formula]:
 
 
 def _annihilated(facts: Facts) -> Verdict | None:
-    assert facts.autonomous
+    facts.require_autonomous()
     with facts.step():
         for f in _annihilated_functions(facts):
             return fails(f"𝓛_F annihilates {f}, which is not constant.", f)
@@ -280,7 +286,12 @@ def closed_moments(facts: Facts) -> Verdict:
     """(C): finite-dimensional spaces that the generator keeps are dense in C(M)."""
 
     def route() -> Verdict:
-        assumptions, obstacle = facts.compactness, facts.polynomial_obstacle
+        assumptions, obstacle = facts.require_compact(), facts.polynomial_obstacle
+        if obstacle is not None and isinstance(facts.representation, Matrices):
+            return holds(
+                "The fields are linear in finitely many polynomials, which include the coordinates. "
+                "The generator keeps the degree in those, and their products are dense."
+            ).given(assumptions)
         if obstacle is not None:
             return undecided(
                 f"The generator raises the degree of polynomials, because {obstacle}. "

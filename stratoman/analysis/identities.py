@@ -41,6 +41,8 @@ def vanishes(
 
     With `within` = (function, points), only the zero set of that function counts.
     """
+    if formula.program.is_zero:
+        return None
     points = formula.manifold.probes if within is None else within[1]
     # On a zero set all the terms may be rounding, so there a value shows nothing.
     if within is None and (found := clear_value(formula, points)):

@@ -82,7 +82,7 @@ def _by_kind(facts: Facts, nu: Measure) -> Verdict | None:
 
 def _at_rest(facts: Facts, points: Array) -> Verdict:
     """Paths are continuous, so none can stay on finitely many points and move."""
-    assert facts.autonomous
+    facts.require_autonomous()
     for field in facts.fields:
         speeds = np.abs(field(points)).reshape(len(points), -1).max(axis=1)
         typical = np.abs(field(facts.manifold.probes if facts.manifold.compact else points)).max()
@@ -113,7 +113,7 @@ def _by_group(facts: Facts, nu: OrbitMeasure) -> Verdict | None:
 
 
 def _by_test_functions(facts: Facts, nu: Measure) -> Verdict | None:
-    assert facts.autonomous
+    facts.require_autonomous()
     manifold = facts.manifold
     x = variables(manifold.shape)
     choices = (

@@ -19,6 +19,9 @@ from stratoman.geometry.calculus import check_field
 from stratoman.geometry.fields import derived_field
 from stratoman.symbolic.tracing import snapshot
 
+#: The search for a basis of polynomial fields ends at this dimension.
+MAX_DIM = 48
+
 
 class LieAlgebra:
     """What `lie_algebra` returns.
@@ -44,7 +47,7 @@ class LieAlgebra:
             except Undecidable:
                 representation = None
             seconds = budget * (0.8 if isinstance(representation, Matrices) else 0.1)
-            self._closure: Closure = close(fields, representation, seeds, margin, seconds)
+            self._closure: Closure = close(fields, representation, seeds, margin, seconds, MAX_DIM)
         self.words = [spell(word, self._names) for word in self._closure.words]
         self.closed = self._closure.closed
         self.dim = len(self.words) if self.closed else None

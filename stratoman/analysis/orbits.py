@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stratoman.analysis.conclusions import Conclusions
+from stratoman.analysis.conclusions import PAPER, Conclusions
 from stratoman.analysis.decomposition import ErgodicDecomposition
 from stratoman.analysis.hypotheses import place
 from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, undecided
@@ -32,7 +32,8 @@ class Orbits(ErgodicDecomposition):
         super().__init__(found, degree)
         facts, cone = self._facts, self._facts.cone
         linear = facts if cone is None else cone[0]
-        assert linear.group is not None and linear.noise_group is not None
+        assert linear.group is not None
+        assert linear.noise_group is not None
         self._assumptions = (*linear.group.assumptions, *linear.noise_group.assumptions)
         self._group, self._noise_group = (
             g.group if cone is None else g.group.on_cone(cone[1])
@@ -44,7 +45,7 @@ class Orbits(ErgodicDecomposition):
         if dim == spread:
             verdict = holds(
                 "The noise spreads every law along the whole orbits, so the drift cannot move it "
-                "on (for commuting fields on S² and SO(3), Theorem 3.5 of Baňas, Brzeźniak, Ondreját and Prohl)."
+                f"on. This extends Theorems 3.5 and 4.1 of {PAPER}."
             )
         else:
             verdict = fails(
@@ -53,10 +54,11 @@ class Orbits(ErgodicDecomposition):
                 self.manifold.probes[0],
             )
         self.converges = first_answer([lambda: verdict.given(self._assumptions)], facts.margin, "")
-        kind = "" if len(self._group.semisimple) else " torus" if self._group.dim > 1 else " circle"
+        kind = "compact group" if len(self._group.semisimple) or not self._group.dim else "torus"
+        kind = "circle group" if self._group.dim == 1 else f"{kind} of dimension {self._group.dim}"
         self._summary = (
-            f"The ergodic measures are uniform on the orbits of a compact{kind or ' group'} of dimension "
-            f"{self._group.dim}. A typical orbit has dimension {dim}"
+            f"The ergodic measures are uniform on the orbits of a {kind}. "
+            f"A typical orbit has dimension {dim}"
             + (
                 "."
                 if cone is None
@@ -178,14 +180,21 @@ class Orbits(ErgodicDecomposition):
 
     def hausdorff_distance(self, x: Any, y: Any) -> float:
         """Return the Hausdorff distance between the orbits of two points, in the space of arrays."""
+        from scipy.spatial.distance import pdist
+
         x, y = self._point(x, "x"), self._point(y, "y")
         frame = self._group.frame
         if frame.mask is not None and self._transitive:
             r, s = (float(frame.encode(p)[1][0]) for p in (x, y))
             if r > 0 and s > 0:
                 return abs(r - s)
-        if frame.mask is not None or not np.allclose(
-            frame.backward @ frame.forward[:-1], frame.backward @ frame.backward.T
+        moved = self._group.move(
+            self._group.random_elements(1, np.random.default_rng(0)), self.manifold.probes
+        )
+        if not np.allclose(
+            pdist(moved.reshape(len(moved), -1)),
+            pdist(self.manifold.probes.reshape(len(moved), -1)),
+            atol=0,
         ):
             raise NotApplicableError("The group does not act by isometries on these orbits.")
         # Between orbits of isometries, every point is equally far from the other orbit.

@@ -1,16 +1,17 @@
 """Fields as sparse vectors on which brackets can be computed: matrices, or polynomials."""
 
 import abc
+import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stratoman.analysis.span import ExactSpan, FloatSpan, Vector, add_to
 from stratoman.base.checks import Array
-from stratoman.base.doubt import Margin, OverBudget, tick
+from stratoman.base.doubt import Margin, OverBudget, Undecidable, tick
 from stratoman.geometry import Manifold, VectorField
 from stratoman.geometry.formula import quotient
 from stratoman.geometry.linear import linear_action
@@ -19,6 +20,9 @@ from stratoman.symbolic.graph import lift
 from stratoman.symbolic.program import Program
 from stratoman.symbolic.ring import as_float, number_field
 from stratoman.symbolic.sympy_bridge import to_sympy
+
+#: The most functions in a lift.
+MAX_LIFT = 36
 
 
 class Representation(abc.ABC):
@@ -29,8 +33,6 @@ class Representation(abc.ABC):
     margin: Margin
     generators: list[Vector]
     scales: list[Any]
-    #: The search for a basis ends at this dimension.
-    max_dim: int
 
     @abc.abstractmethod
     def bracket(self, a: Vector, b: Vector) -> Vector: ...
@@ -65,16 +67,24 @@ class Representation(abc.ABC):
         return Program([x], np.reshape(fields, (len(vectors), x.size)))
 
 
-class Matrices(Representation):
-    """The fields x ↦ M x. The keys are the (row, column) of M.
+class Lift(NamedTuple):
+    """Polynomials y(x) on which the fields act linearly, and the matrix R with x = R y."""
 
-    `layout` arranges a point as the columns on which M acts. If it is None, M acts on (x, 1).
+    functions: Program
+    readout: Array
+
+
+class Matrices(Representation):
+    """Fields that multiply something by a matrix M. The keys are the (row, column) of M.
+
+    That is either the point itself, arranged as columns by a `layout`, or a `lift` of it. On M_r
+    the lift is (1, p, ξ, p × ξ).
     """
 
-    def __init__(
-        self, manifold: Manifold, matrices: Array, layout: Array | None, margin: Margin
-    ) -> None:
-        self.manifold, self.layout, self.margin, self.n = manifold, layout, margin, len(matrices[0])
+    def __init__(self, manifold: Manifold, matrices: Array, form: Array | Lift, margin: Margin):
+        self.manifold, self.margin, self.n = manifold, margin, len(matrices[0])
+        self.lift: Any = form if isinstance(form, Lift) else None
+        self.layout: Any = None if self.lift else form
         # A common factor such as √D does not change the algebra, and would slow exact arithmetic.
         factors = [next((e for e in m.flat if e and not e.is_Rational), 1) for m in matrices]
         factors = [1 if getattr(factor, "is_Float", True) else factor for factor in factors]
@@ -121,11 +131,22 @@ class Matrices(Representation):
         matrix, flat = np.zeros((self.n, self.n), dtype=object), x.ravel()
         for key, value in vector.items():
             matrix[key] = value
-        if self.layout is None:
-            return (matrix[:-1, :-1] @ flat + matrix[:-1, -1]).reshape(x.shape)
+        if self.lift:
+            return (traced(self.lift.readout) @ (matrix @ self.lift.functions(x))).reshape(x.shape)
         return (
             (matrix @ flat[self.layout]).ravel()[np.argsort(self.layout.ravel())].reshape(x.shape)
         )
+
+    def values(self, vectors: Sequence[Vector], points: Array) -> Array:
+        """Return what `program` would, without the cost of recording large matrices."""
+        matrices = np.reshape([self.dense(vector) for vector in vectors], (-1, self.n, self.n))
+        if self.lift:
+            moved = np.einsum("kij,pj->pki", matrices, self.lift.functions(points))
+            return moved @ self.lift.readout.astype(float).T
+        moved = matrices @ points.reshape(len(points), 1, -1)[..., self.layout]
+        return moved.reshape(len(points), len(vectors), self.layout.size)[
+            ..., np.argsort(self.layout.ravel())
+        ]
 
 
 class Polynomials(Representation):
@@ -134,11 +155,9 @@ class Polynomials(Representation):
     With float input, each variable is measured in units of its typical size on the manifold.
     """
 
-    max_dim = 48
-
     def __init__(self, manifold: Manifold, ring: Any, fields: list[list[Any]]) -> None:
         self.manifold, self.ring, self.margin = manifold, ring, ring.margin
-        self.domain, self.fields = ring.ring.domain, fields
+        self.domain = ring.ring.domain
         self.generators = [self._vector(components) for components in fields]
         self.scales = [1] * len(fields)
 
@@ -175,35 +194,58 @@ class Polynomials(Representation):
             components[i] += c * math.prod(v**k for v, k in zip(flat, monomial, strict=False) if k)
         return traced(components).reshape(x.shape)
 
-    def affine(self) -> Array | None:
-        """Return the matrices that act on (x, 1), if no field has a degree above 1."""
+    def linearise(self) -> Matrices | None:
+        """Apply the fields to the coordinates until nothing new comes, if that happens soon."""
         import sympy
 
-        size = self.manifold.size
-        matrices = np.full((len(self.fields), size + 1, size + 1), sympy.S.Zero)
-        for matrix, components in zip(matrices, self.fields, strict=True):
-            for i, polynomial in enumerate(components):
-                for monomial, c in polynomial.items():
-                    if sum(monomial) > 1:
-                        return None
-                    matrix[i, monomial.index(1) if any(monomial) else size] = self.domain.to_sympy(
-                        c
-                    )
-        return matrices
+        ring, rules, size = self.ring.ring, self.ring.rules, self.manifold.size
+        weight = (lambda m: 1) if self.ring.exact else rules.weight
+        read = (lambda c: c) if self.ring.exact else float
+        write = self.domain.to_sympy if self.ring.exact else sympy.Float
+
+        def as_vector(f: Any) -> Vector:
+            return {m: read(c) * weight(m) for m, c in f.items()}
+
+        def as_function(vector: Vector) -> Any:
+            return ring({m: c / weight(m) for m, c in vector.items()})
+
+        def image(field: Vector, vector: Vector) -> Vector:
+            return as_vector(rules.derivative(self._components(field), as_function(vector)))
+
+        span, coordinates = self.span(), [as_vector(rules.reduce(x)) for x in ring.gens[:size]]
+        fields = [span.prepare(field) for field in self.generators]
+        found = [
+            new for v in (as_vector(ring.one), *coordinates) if (new := span.add(span.prepare(v)))
+        ]
+        for function in found:  # it grows as it is read
+            if len(found) > min(3 * size, MAX_LIFT) or max(map(sum, function[0])) > 3:
+                return None
+            found += filter(None, (span.add(list(map(image, field, function))) for field in fields))
+
+        def table(vectors: Iterable[Vector]) -> list[list[Any]]:
+            return [[write(c) for c in span.coordinates(vector)] for vector in vectors]
+
+        x, basis = variables(self.manifold.shape), span.basis
+        functions = Program([x], [self.ring.record(as_function(vector), x) for vector in basis])
+        matrices = np.array([table(image(field, v) for v in basis) for field in self.generators])
+        return Matrices(
+            self.manifold, matrices, Lift(functions, np.array(table(coordinates))), self.margin
+        )
 
 
 def represent(fields: Sequence[VectorField], margin: Margin) -> Representation | None:
-    """Return matrices if the fields are affine on the manifold, or else polynomials, or None."""
+    """Return matrices if the fields can be made linear, or else polynomials, or else None."""
     manifold, action = fields[0].manifold, linear_action(fields)
-    if action is not None:
+    if action is not None and (action.antisymmetric or manifold.size >= MAX_LIFT):
         columns = np.hstack(list(manifold.probes.reshape(-1, manifold.size)[:, action.layout]))
         # Otherwise a matrix could be the zero field without being zero.
         if np.linalg.matrix_rank(columns, rtol=1e-10) == min(columns.shape):
             return Matrices(manifold, to_sympy(action._program, 0), action.layout, margin)
     ring = quotient(manifold, [field._program for field in fields], margin)
-    components = [ring.polynomials(field._program) for field in fields]
-    if any(c is None for c in components):
+    components = [c for field in fields if (c := ring.polynomials(field._program)) is not None]
+    if len(components) < len(fields):
         return None
-    polynomials = Polynomials(manifold, ring, components)  # type: ignore[arg-type]
-    affine = polynomials.affine()
-    return polynomials if affine is None else Matrices(manifold, affine, None, margin)
+    polynomials = Polynomials(manifold, ring, components)
+    with contextlib.suppress(Undecidable):
+        return polynomials.linearise() or polynomials
+    return polynomials

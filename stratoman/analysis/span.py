@@ -58,6 +58,9 @@ class ExactSpan:
     def basis(self) -> list[Vector]:
         return list(self._rows.values())
 
+    def coordinates(self, vector: Vector) -> list[Any]:
+        return [vector.get(pivot, self.domain.zero) for pivot in self._rows]
+
 
 class FloatSpan:
     """Gram-Schmidt on vectors of size about 1.
@@ -104,6 +107,9 @@ class FloatSpan:
     @property
     def basis(self) -> list[Vector]:
         return [self._sparse(row) for row in self._rows[0]]
+
+    def coordinates(self, vector: Vector) -> list[Any]:
+        return (self._rows[0] @ [vector.get(key, 0.0) for key in self._index]).tolist()
 
 
 def kernel(vectors: list[Vector], domain: Any, margin: Margin) -> list[list[Any]]:

@@ -66,7 +66,7 @@ class Spectrum:
 def keeps_degrees(facts: Facts) -> bool:
     """Tell whether the polynomials of each degree are proved invariant."""
     try:
-        assert facts.autonomous
+        facts.require_autonomous()
     except Undecidable as obstacle:
         raise NotApplicableError(f"{sentence(str(obstacle))} Use sm.simulate.") from None
     with contextlib.suppress(Undecidable), facts.working():
@@ -76,7 +76,7 @@ def keeps_degrees(facts: Facts) -> bool:
 
 def require_compact(facts: Facts) -> None:
     try:
-        assert facts.compactness is not None
+        facts.require_compact()
     except Undecidable as obstacle:
         raise NotApplicableError(sentence(str(obstacle))) from None
 

@@ -33,19 +33,11 @@ def orthogonal_frame(matrices: Matrices) -> Frame:
     from scipy.linalg import null_space
 
     manifold = matrices.manifold
-    if matrices.antisymmetric and matrices.layout is not None:
+    if not matrices.lift:
+        if not matrices.antisymmetric:
+            raise Undecidable("the fields are linear in many coordinates, but not antisymmetric")
         return Frame.of_layout(manifold.shape, matrices.layout)
-    if manifold.size > 36:
-        raise Undecidable("the fields are linear, but not antisymmetric, in over 36 coordinates")
-    points = manifold.scatter(200, np.random.default_rng(0)).reshape(200, -1)
-    points = np.c_[points, np.ones(200)]
-    sizes = np.abs(points).max(axis=0) + 1e-300
-    _, spread, axes = np.linalg.svd(points / sizes, full_matrices=False)
-    axes = axes[spread > 1e-9 * spread[0]]
-    axes = np.eye(len(sizes)) if len(axes) == len(sizes) else axes
-    to_span, from_span = axes / sizes, (axes * sizes).T
-    fields = [to_span @ _affine(matrices, g) @ from_span for g in matrices.generators if g]
-    identity = np.eye(len(axes))
+    fields, identity = [matrices.dense(g) for g in matrices.generators if g], np.eye(matrices.n)
     actions = [(np.kron(m, identity) + np.kron(identity, m)) / np.linalg.norm(m) for m in fields]
     actions.append(np.zeros((identity.size,) * 2))
     right = null_space(sum(a.T @ a for a in actions), rcond=1e-13)
@@ -58,33 +50,24 @@ def orthogonal_frame(matrices: Matrices) -> Frame:
     values, vectors = np.linalg.eigh(form)
     if values[0] < 1e-9 * values[-1]:
         raise Undecidable("the linear fields keep no definite quadratic form")
-    forward = (vectors * values**-0.5) @ vectors.T @ to_span
-    backward = from_span @ (vectors * values**0.5) @ vectors.T
-    forward, backward = (
-        np.where(np.abs(m) > 1e-15 * np.abs(m).max(axis=k, keepdims=True), m, 0)
-        for m, k in ((forward, 0), (backward, 1))
+    backward = matrices.lift.readout.astype(float) @ (vectors * values**0.5) @ vectors.T
+    forward = (vectors * values**-0.5) @ vectors.T
+    return Frame(
+        manifold.shape, matrices.n, _clean(forward), _clean(backward).T, matrices.lift.functions
     )
-    return Frame(manifold.shape, len(axes), forward.T, backward[:-1].T)
 
 
-def _affine(matrices: Matrices, vector: Vector) -> Array:
-    """Return the matrix by which a field acts on (x, 1)."""
-    dense, size = matrices.dense(vector), matrices.manifold.size
-    if matrices.layout is None:
-        return dense
-    full = np.zeros((size + 1, size + 1))
-    for column in matrices.layout.T:
-        full[np.ix_(column, column)] = dense
-    return full
+def _clean(matrix: Array) -> Array:
+    return np.where(np.abs(matrix) > 1e-14 * np.abs(matrix).max(axis=1, keepdims=True), matrix, 0)
 
 
 def in_frame(matrices: Matrices, frame: Frame, vector: Vector) -> Array:
-    if matrices.antisymmetric and matrices.layout is not None:
+    if not matrices.lift:
         return matrices.dense(vector)
-    matrix = frame.forward.T @ _affine(matrices, vector) @ np.linalg.pinv(frame.forward.T, rcond=0)
+    matrix = frame.forward.T @ matrices.dense(vector) @ np.linalg.inv(frame.forward.T)
     if np.abs(matrix + matrix.T).max() > 1e-9 * np.abs(matrix).max():
         raise Undecidable("the linear fields could not be made antisymmetric")
-    return (matrix - matrix.T) / 2
+    return _clean(matrix - matrix.T) / 2
 
 
 def generated_group(closure: AlgebraicClosure, frame: Frame) -> Generated:
@@ -96,7 +79,7 @@ def generated_group(closure: AlgebraicClosure, frame: Frame) -> Generated:
     algebra = Group(frame, given).algebra
     if len(algebra) == 0 or (n > 2 and len(algebra) == n * (n - 1) // 2):
         return Generated(Group(frame, algebra), ())
-    # Two elements in general position commute only with the centre.
+    # Three elements in general position commute only with the centre.
     pair = np.tensordot(np.random.default_rng(0).normal(size=(3, 1, len(algebra))), algebra, 1)
     commutators = (pair @ algebra - algebra @ pair).swapaxes(0, 1).reshape(len(algebra), -1)
     axes, sizes, _ = np.linalg.svd(commutators, full_matrices=False)
@@ -136,12 +119,7 @@ def _torus(
     values, planes = values[::-1][: frame.n // 2], planes[:, ::-1][:, : frame.n // 2]
     if exact:
         roots = context.eig(precise, left=False, right=False)
-        frequencies = sorted((root.imag for root in roots), reverse=True)
-        # Each row of a matrix point repeats the frequencies when the frame acts on it flat.
-        copies = (
-            1 if matrices.layout is None or matrices.antisymmetric else matrices.layout.shape[1]
-        )
-        frequencies = [f for f in frequencies for _ in range(copies)][: len(values)]
+        frequencies = sorted((root.imag for root in roots), reverse=True)[: len(values)]
     else:
         frequencies = [context.mpf(float(value)) for value in values]
     ratios = [frequency / frequencies[0] for frequency in frequencies]

@@ -70,11 +70,14 @@ class Formula:
         return sympy.Array(entries, shape) if shape else entries[0]
 
     def __str__(self) -> str:
+        import sympy
+
         try:
-            entries = np.array(self.expression, dtype=object).reshape(self.program.shape)
+            short = {x: sympy.Float(x, 6) for x in self.expression.atoms(sympy.Float)}
+            entries = np.array(self.expression.xreplace(short), dtype=object)
         except Undecidable as error:
             return f"<no formula: {error}>"
-        return str(entries.tolist())
+        return sympy.sstr(entries.reshape(self.program.shape).tolist(), full_prec=False)
 
     __repr__ = __str__
 

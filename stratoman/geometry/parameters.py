@@ -9,9 +9,9 @@ import numpy as np
 from stratoman.base import checks
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import InputError, InputTypeError
-from stratoman.symbolic.arrays import is_traced, parameter
+from stratoman.symbolic.arrays import is_traced, parameter, variables
 from stratoman.symbolic.program import Program
-from stratoman.symbolic.tracing import trace
+from stratoman.symbolic.tracing import opaque, trace
 
 
 def check_parameters(parameters: Any) -> dict[str, Any]:
@@ -86,6 +86,9 @@ class PointFunction:
         if program.calls and self.exact:
             # Code like math.sqrt(D) needs plain values. It compiles, but once for each value.
             program = trace(lambda point, t: self(point, t, self.numeric), arguments, self.label)
+        if program.calls and not self.takes_time:  # so that it is seen not to read the time
+            x, reason = variables(examples.shape[1:]), program.calls[0].reason
+            return Program([x, variables(())], opaque(self, (x.shape,), program.shape, reason)(x))
         return program
 
 

@@ -61,7 +61,7 @@ class SampleTest(NamedTuple):
     statistic: float
 
 
-def test_sample(points: Any, measure: Measure, *, seed: Any = 0) -> SampleTest:
+def test_sample(points: Any, measure: Measure, *, seed: Any = 0) -> SampleTest:  # noqa: PT028
     """Test whether independent points came from a measure, which may be singular.
 
     The points and as many draws from the measure are mapped to random Fourier features of

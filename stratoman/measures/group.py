@@ -11,6 +11,7 @@ import numpy as np
 
 from stratoman.base.checks import Array
 from stratoman.symbolic import where
+from stratoman.symbolic.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +24,15 @@ class Frame:
 
     shape: tuple[int, ...]
     n: int
-    forward: Array  # from (flat point, 1) to flat columns
-    backward: Array  # and back
+    forward: Array  # from the flat point, or its lift, to the flat columns
+    backward: Array  # from those to the flat point
+    lift: Program | None = None
     mask: Array | None = None
 
     @classmethod
     def of_layout(cls, shape: tuple[int, ...], layout: Array) -> "Frame":
         backward = np.eye(layout.size, dtype=int)[layout.ravel()]
-        return cls(shape, len(layout), np.pad(backward.T, ((0, 1), (0, 0))), backward)
+        return cls(shape, len(layout), backward.T, backward)
 
     def scaled(self, mask: Array) -> "Frame":
         return replace(self, mask=mask.ravel())
@@ -42,7 +44,8 @@ class Frame:
         if self.mask is not None:
             scale = np.linalg.norm(flat[..., self.mask], axis=-1, keepdims=True)
             flat = flat / where(self.mask, where(scale > 0, scale, 1), 1)
-        return (flat @ self.forward[:-1] + self.forward[-1]).reshape(*batch, self.n, -1), scale
+        flat = flat if self.lift is None else self.lift(flat.reshape(points.shape))
+        return (flat @ self.forward).reshape(*batch, self.n, -1), scale
 
     def decode(self, columns: Array, scale: Any) -> Array:
         flat = columns.reshape(*columns.shape[:-2], -1) @ self.backward

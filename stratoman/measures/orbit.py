@@ -33,8 +33,8 @@ class OrbitMeasure(Measure):
         )
 
     def quadrature(self, degree: int) -> Rule | None:
-        # On a cone the action is not linear, so only a finite base keeps a rule exact.
-        linear = self.group.frame.mask is None
+        # Where the action is not linear, only a finite base keeps a rule exact.
+        linear = self.group.frame.mask is None and self.group.frame.lift is None
         rule = self.base.quadrature(degree) if linear else atoms(self.base)
         if rule is None or len(self.group.semisimple):
             return None

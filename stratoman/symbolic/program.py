@@ -9,7 +9,7 @@ import numpy as np
 from stratoman.base.checks import Array
 from stratoman.base.errors import ConvergenceError
 from stratoman.symbolic.arrays import is_traced, pack, unpack
-from stratoman.symbolic.graph import COMPARISONS, in_order, is_condition, rebuild
+from stratoman.symbolic.graph import COMPARISONS, ZERO, in_order, is_condition, rebuild
 
 #: An iteration that has not settled after this many passes has failed.
 MAX_PASSES = 200
@@ -66,6 +66,7 @@ class Program:
             Instruction(n.op, tuple(register[arg] for arg in n.args), n.data) for n in operations
         )
         self.outputs = tuple(register[result] for result in results)
+        self.is_zero = all(result is ZERO for result in results)
         self.is_condition = all(map(is_condition, results))
 
     @property

@@ -112,6 +112,14 @@ class Quotient:
             total = total + as_float(self.ring.domain, c) * math.prod(powers)
         return total
 
+    def record(self, polynomial: PolyElement, x: Array) -> graph.Node:
+        """Evaluate a polynomial in the coordinates at a traced point."""
+        total = graph.ZERO
+        for monomial, c in polynomial.items():
+            powers = (v**k for v, k in zip(x.flat, monomial, strict=False) if k)
+            total = total + math.prod(powers, start=graph.lift(self.ring.domain.to_sympy(c)))
+        return total
+
     def expression(self, ratio: Ratio) -> Any:
         def write(polynomial: PolyElement) -> Any:
             terms = []

@@ -11,7 +11,7 @@ from stratoman.analysis.facts import Facts
 from stratoman.analysis.identities import vanishes
 from stratoman.analysis.representations import Matrices
 from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, sentence, undecided
-from stratoman.base.checks import Array, brief
+from stratoman.base.checks import Array
 from stratoman.base.doubt import CLEAR, ZERO, OverBudget, Undecidable
 from stratoman.geometry import divergence
 from stratoman.geometry.formula import Formula

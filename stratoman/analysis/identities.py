@@ -19,16 +19,14 @@ class Nonzero(NamedTuple):
     value: float
 
 
-def clear_value(formula: Formula, points: Array, threshold: float = CLEAR) -> Nonzero | None:
+def clear_value(formula: Formula, points: Array) -> Nonzero | None:
     """Return a place where the function is too large to be rounding, if there is one."""
-    # Differences stand in for the derivatives of untraced code, and are less accurate.
-    threshold = max(threshold, 1e-3 if formula.program.calls else 0)
     values = np.reshape(formula(points), (len(points), -1))
     sizes = formula.program.magnitude(points, 0).reshape(values.shape)
     floor = np.nan_to_num(sizes, posinf=0).max(initial=0) + 1e-300
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(np.abs(values) / np.maximum(sizes, floor), posinf=0)
-    if not ratios.size or ratios.max() <= threshold:
+    if not ratios.size or ratios.max() <= CLEAR:
         return None
     i, j = np.unravel_index(ratios.argmax(), ratios.shape)
     return Nonzero(points[i], float(values[i, j]))

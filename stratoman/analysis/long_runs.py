@@ -10,12 +10,41 @@ from stratoman.analysis.verdict import Verdict, holds, undecided
 from stratoman.base import checks
 from stratoman.base.checks import Array
 from stratoman.base.errors import warn
+from stratoman.equations import StratonovichSDE
 from stratoman.equations.frequencies import fastest_rate
+from stratoman.geometry.formula import Formula
+from stratoman.integration import Integrator, Step
 from stratoman.measures import Measure
 from stratoman.measures.discrete import Sample
 from stratoman.simulation import simulate
+from stratoman.simulation.plan import choose_integrator
+from stratoman.symbolic import jacobian
 
 _N_PATHS, _N_STEPS, _N_TIMES = 2048, 20_000, 64
+
+
+class _Conserving(Integrator):
+    """The best scheme, held on the level sets of the invariants, off which it would drift."""
+
+    def __init__(self, invariants: list[Formula]) -> None:
+        self._invariants = invariants
+
+    def stepper(self, sde: StratonovichSDE) -> Step:
+        manifold, free_step = sde.manifold, choose_integrator(sde, None).stepper(sde)
+        floors = [
+            1e-12 * np.var(f(manifold.probes)) / np.var(manifold.probes) for f in self._invariants
+        ]
+
+        def step(point: Array, t: Any, dt: Any, dw: Array) -> Array:
+            new = free_step(point, t, dt, dw)
+            for f, floor in 2 * list(zip(self._invariants, floors, strict=True)):
+                slope = manifold.to_tangent(jacobian(f, new), new)
+                new = manifold.project(
+                    new - slope * (f(new) - f(point)) / (np.sum(slope**2) + floor)
+                )
+            return new
+
+        return step
 
 
 class Estimated(ErgodicDecomposition):
@@ -52,7 +81,10 @@ class Estimated(ErgodicDecomposition):
         t_end = self._t_end or _N_STEPS * dt
         # Random times, so that no period of the motion can fall in step with them.
         times = t_end * (np.arange(_N_TIMES) + rng.random(_N_TIMES) + _N_TIMES) / (2 * _N_TIMES)
-        run = simulate(self.sde, points, t_end=t_end, dt=dt, seed=self._seed, save_at=times)
+        scheme = _Conserving(self.invariants[:4]) if self.invariants else None
+        run = simulate(
+            self.sde, points, t_end=t_end, dt=dt, seed=self._seed, save_at=times, integrator=scheme
+        )
         chosen = rng.integers(len(run.times), size=_N_PATHS)
         sample, early = run.states[chosen, np.arange(_N_PATHS)], chosen < len(run.times) // 2
         origin = (

@@ -27,15 +27,7 @@ EQUATIONS = {
 
 
 def final(sde, start, n=1500, t_end=40):
-    """The Cayley transform keeps a subgroup of several frequencies only as dt → 0."""
-    one_noise_commutes = sde.manifold == S3 or sde.manifold == SO4
-    integrator = "exponential" if one_noise_commutes and "exponential" in INTEGRATORS else None
-    return sm.simulate(
-        sde, start, t_end=t_end, dt=0.01, n_paths=n, seed=1, integrator=integrator
-    ).final
-
-
-INTEGRATORS = [entry.name for entry in sm.plugins("integrator")]
+    return sm.simulate(sde, start, t_end=t_end, dt=0.01, n_paths=n, seed=1).final
 
 
 @pytest.mark.parametrize("name", EQUATIONS)
@@ -48,7 +40,9 @@ def test_simulated_laws_reach_the_predicted_limit(name):
     assert sm.test_sample(points, parts.limit(x)).p_value > 0.002
     assert parts.same_component(x, points[0])
 
-    neighbour = manifold.project(x + 0.03 * manifold.to_tangent(manifold.probes[0], x))
+    slopes = (manifold.to_tangent(sm.jacobian(f, x), x) for f in parts.invariants)
+    across = max(slopes, key=np.linalg.norm)
+    neighbour = manifold.project(x + 0.03 * across / np.linalg.norm(across))
     assert not parts.same_component(x, neighbour)
     assert sm.test_sample(points, parts.measure_through(neighbour)).p_value == 0.001
     if manifold.compact:

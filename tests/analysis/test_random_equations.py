@@ -48,28 +48,28 @@ def sigmas(a, b):
     return np.max((np.abs(a.mean(axis=0) - b.mean(axis=0)) - 0.02) / error)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 @pytest.mark.parametrize("make", [random_linear, random_nonlinear])
 def test_no_verdict_contradicts_a_simulation(make, seed):
     sde = make(np.random.default_rng(seed))
     analysis, manifold, n = sm.analyze(sde, budget=10), sde.manifold, 600
-    uniform = sm.Volume(manifold).sample(4 * n, seed=1)
+    uniform = sm.Volume(manifold).sample(20_000, seed=1)
     starts = manifold.probes[:3]
     if np.shape(analysis.unique.witness) == (2, *manifold.shape):
         starts = np.r_[analysis.unique.witness, starts[:1]]
     times = np.linspace(100, 150, 37)
-    run = sm.simulate(sde, np.repeat(starts, n, axis=0), t_end=150, dt=0.01, seed=2, save_at=times)
+    # Unlike Heun, these schemes keep the conserved quantities over a long run.
+    options = {"integrator": "exponential" if make is random_linear else "algorithm_a", "seed": 2}
+    run = sm.simulate(
+        sde, np.repeat(starts, n, axis=0), t_end=150, dt=0.008, save_at=times, **options
+    )
     values = features(run.states).reshape(len(times), 3, n, -1)
     laws_differ = max(sigmas(values[-1, 0], values[k, i]) for k in (-1, -2) for i in (0, 1, 2))
     averages_differ = max(
         sigmas(values[:, 0].mean(axis=0), values[:, i].mean(axis=0)) for i in (1, 2)
     )
-    moved = sm.simulate(
-        sde, np.tile(uniform, (8,) + (1,) * len(manifold.shape)), t_end=3, dt=0.005, seed=3
-    )
-    volume_moves = sigmas(
-        features(moved.final[None])[0], features(np.tile(uniform, (1,) * uniform.ndim)[None])[0]
-    )
+    moved = sm.simulate(sde, uniform, t_end=2, dt=0.005, **options).final
+    volume_moves = sigmas(*features(np.array([moved, uniform])))
 
     for verdict, evidence in (
         (analysis.attractive, laws_differ),

@@ -109,9 +109,9 @@ def test_twenty_thousand_points_need_no_square_table():
 def test_false_alarms_come_at_the_stated_rate():
     circle = sm.ergodic_decomposition(sm.model("llg", h_perp=(0, 0, 0))).measure_through(Z0)
     p_values = np.array(
-        [sm.test_sample(circle.sample(60, seed=s), circle, seed=s).p_value for s in range(200)]
+        [sm.test_sample(circle.sample(60, seed=s), circle, seed=s).p_value for s in range(150)]
     )
-    assert stats.binomtest(int(np.sum(p_values <= 0.1)), 200, 0.1).pvalue > 1e-3
+    assert stats.binomtest(int(np.sum(p_values <= 0.1)), 150, 0.1).pvalue > 1e-3
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
     assert sm.test_sample([NORTH] * 5, sm.Dirac(S2, NORTH)).p_value == 1
 

@@ -66,5 +66,6 @@ def cells(counts: Any, *, colorbar: bool = True, ax: "Axes | None" = None) -> "P
     ax.set(xlim=(-0.5, 3.5), ylim=(-0.5, 2.5), aspect="equal")
     ax.set_axis_off()
     if colorbar:
-        ax.figure.colorbar(drawn, ax=ax, label="excess over a uniform share (%)", shrink=0.7)
+        bar = ax.figure.colorbar(drawn, ax=ax, label="excess over uniform (%)", shrink=0.7)
+        bar.ax.set_ylim(bottom=max(-limit, -100))
     return drawn

@@ -53,7 +53,7 @@ def convergence(
     if rate is not None and len(clear):
         late = clear[len(clear) // 2 :]
         logs = np.mean(np.log(errors[late]) + rate * times[late]) - rate * times
-        shown = (logs >= np.log(low or errors[late].min())) & (logs <= np.log(errors.max()))
+        shown = (logs >= np.log(low or errors[late].min())) & (times >= times[late[0]] / 2)
         name = None if label else f"exact rate {rate:.4g}"
         ax.plot(times[shown], np.exp(logs[shown]), "--", color=color, linewidth=1, label=name)
     if ax.get_legend_handles_labels()[1]:
@@ -76,5 +76,5 @@ def spectrum(result: Any, *, ax: "Axes | None" = None) -> "PathCollection":
     if result.gap is not None and np.isfinite(result.gap):
         label = f"gap {'=' if result.exact else '≈'} {result.gap:.4g}"
         ax.axvline(-result.gap, color=COLORS[1], linestyle="--", linewidth=1, label=label)
-        ax.legend(frameon=False, fontsize="small", loc="upper left")
+        ax.legend(frameon=False, fontsize="small")
     return dots

@@ -30,7 +30,7 @@ def write_report(
     """`agreement` is the comparison with the exact means, or the reason why there is none."""
     sections = []
     for heading, write in {
-        "Verdicts": lambda section: _verdicts(section, sde),
+        "Verdicts": lambda section: _verdicts(section, sde, run),
         "The limit": lambda section: _limit(section, sde, x0, run),
         "The rate": lambda section: _rate(section, sde, run),
         "Simulation against theory": lambda section: _means(section, run, agreement),
@@ -52,13 +52,29 @@ def _excused(section: Section) -> Iterator[None]:
         section.text(f"Not available. {error}")
 
 
-def _verdicts(section: Section, sde: StratonovichSDE) -> None:
+def _level_set(sde: StratonovichSDE, run: Run) -> StratonovichSDE | None:
+    """Return the equation on the compact level set that holds the whole run, if one is known."""
+    cone = sde.manifold.cone()
+    if cone is not None and cone[0].belongs(run.x0).all():
+        with contextlib.suppress(StratomanError):  # the fields may not be tangent to it
+            return sde.on(cone[0])
+    return None
+
+
+def _verdicts(section: Section, sde: StratonovichSDE, run: Run) -> None:
+    _tabulate(section, sde)
+    if (restricted := _level_set(sde, run)) is not None:
+        section.text(f"The paths of this run stay on {restricted.manifold}. There:")
+        _tabulate(section, restricted)
+
+
+def _tabulate(section: Section, sde: StratonovichSDE) -> None:
     result = analysis.analyze(sde)
     section.table(
         ["statement", "verdict", "reason"],
         (
-            [title, v.status, " ".join([v.reason, *(f"Assumed: {a}" for a in v.assumptions)])]
-            for title, v in result.verdicts.items()
+            [title, verdict.status, repr(verdict).removeprefix(f"{verdict.status}: ")]
+            for title, verdict in result.verdicts.items()
         ),
     )
     for note in result.notes:
@@ -82,12 +98,13 @@ def _limit(section: Section, sde: StratonovichSDE, x0: Any, run: Run) -> None:
 
 
 def _rate(section: Section, sde: StratonovichSDE, run: Run) -> None:
+    sde = _level_set(sde, run) or sde
     result = analysis.spectrum(sde)
     doubt = "" if result.exact else f" ± {np.max(result.error):.1g}, by Galerkin's approximation"
     section.text(
-        f"On polynomials up to degree {result.degree}, the gap is {result.gap:.6g}{doubt}. By "
-        f"t = {run.t_end:g}, a mode that decays at this rate has shrunk to "
-        f"{np.exp(-result.gap * run.t_end):.2g} of its size."
+        f"On {sde.manifold} and polynomials up to degree {result.degree}, the gap is "
+        f"{result.gap:.6g}{doubt}. By t = {run.t_end:g}, a mode that decays at this rate has "
+        f"shrunk to {np.exp(-result.gap * run.t_end):.2g} of its size."
     )
     with section.figure("spectrum", "The eigenvalues of the generator.", (7, 4)) as figure:
         plot.spectrum(result, ax=figure.subplots())

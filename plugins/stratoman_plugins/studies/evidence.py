@@ -50,5 +50,5 @@ def claim_verdict(
         passed=None if verdict.status == "undecided" else verdict.status == expected,
         criterion=f"The verdict of sm.analyze, from the fields alone, is “{expected}”.",
         paper=paper,
-        exact=f"{verdict.status}: {verdict.reason}",
+        exact=str(verdict),
     )

@@ -1,6 +1,7 @@
 """The figures that several studies draw."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ def portrait(
     times: Sequence[float],
 ) -> None:
     """Draw snapshots of the density, its time average, and the mean with a zoom if it nears 0."""
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, Normalize
 
     uniform = 1 / GRID.volumes.sum()
     norm = LogNorm(uniform / 10, uniform * 30, clip=True)
@@ -29,20 +30,38 @@ def portrait(
         f"average over the last {LEVELS} time levels, and the trajectory of the mean"
         + (", with a zoom on the centre." if zoom else ".")
     )
-    with section.figure(name, caption, (11, 5.6)) as figure:
-        above, below = figure.subfigures(2, height_ratios=[2, 3])
-        globes = above.subplots(1, len(times))
-        for ax, t in zip(globes, times, strict=True):
+    with section.figure(name, caption, (11, 5)) as figure:
+        figure.set_layout_engine(None)  # finding a layout would take longer than drawing
+        for i, t in enumerate(times):
+            ax = figure.add_axes((0.01 + 0.18 * i, 0.56, 0.18, 0.38))
             values = run.data["f_density"].sel(time=t, method="nearest")
             image = sm.plot.density(GRID, values, norm=norm, colorbar=False, ax=ax)
-            ax.set_title(f"$t$ = {float(values['time']):g}")
-        above.colorbar(image, ax=globes, label="density", shrink=0.8, extend="both", pad=0.01)
+            _title(ax, f"$t$ = {float(values['time']):g}")
+        _colorbar(figure, image, (0.925, 0.58), "density", "both")
 
-        average, *means = below.subplots(1, 2 + zoom, width_ratios=[1.7, 1, 1][: 2 + zoom])
-        sm.plot.density(GRID, GRID.density(time_average(run)), projection="mollweide", ax=average)
-        average.set_title("time average")
-        for ax, radius, title in zip(means, (1, 0.1), ("mean", "zoom"), strict=False):
-            sm.plot.mean_trajectory(
-                run, observer, exact=exact, radius=radius, colorbar=ax is means[-1], ax=ax
+        ax, average = figure.add_axes((0.06, 0.11, 0.31, 0.36)), GRID.density(time_average(run))
+        linear = Normalize(0, max(average.max(), 2 * uniform))
+        image = sm.plot.density(
+            GRID, average, projection="mollweide", norm=linear, colorbar=False, ax=ax
+        )
+        _title(ax, "time average")
+        _colorbar(figure, image, (0.385, 0.13), "density")
+
+        panels = [(0.475, 1, "mean"), (0.695, 0.1, "zoom")] if zoom else [(0.6, 1, "mean")]
+        for left, radius, title in panels:
+            ax = figure.add_axes((left, 0.04, 0.22, 0.44))
+            curve = sm.plot.mean_trajectory(
+                run, observer, exact=exact, radius=radius, colorbar=False, ax=ax
             )
-            ax.set_title(title)
+            _title(ax, title)
+        _colorbar(figure, curve, (0.925, 0.13), "time $t$")
+
+
+def _title(ax: Any, text: str) -> None:
+    ax.set_title(text, y=1)  # a given height saves measuring everything else on the axes
+
+
+def _colorbar(
+    figure: Any, artist: Any, corner: tuple[float, float], label: str, extend: str = "neither"
+) -> None:
+    figure.colorbar(artist, figure.add_axes((*corner, 0.01, 0.32)), label=label, extend=extend)

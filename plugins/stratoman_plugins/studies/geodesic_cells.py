@@ -7,7 +7,7 @@ from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.partitions import BundleCells, CubeFaces
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.evidence import LEVEL
-from stratoman_plugins.studies.runs import PAPER, geodesic_run
+from stratoman_plugins.studies.runs import PAPER, geodesic_run, history
 
 #: For each observer: its partition, and the least and most of 20,000 paths in the paper's cells.
 _PARTITIONS = {"faces": (CubeFaces, 3260, 3380), "cells": (BundleCells, 386, 455)}
@@ -20,7 +20,7 @@ class GeodesicCells(sm.report.Study):
 
     def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
         _, run = geodesic_run(bench, 1)
-        gap = float(sm.spectrum(Geodesic(D=1, r=1), degree=4).gap)
+        gap = float(sm.spectrum(Geodesic(D=1, r=1), degree=2 if bench.quick else 4).gap)
         section.text(
             "For D = 1, the position is sorted into the six faces of a cube, and the velocity "
             "into eight sectors on each face. The 48 cells of M₁ have equal volumes."
@@ -91,6 +91,6 @@ def _draw_errors(section: sm.report.Section, run: sm.Run, gap: float, seed: int)
             partition = make()
             volume = partition.volumes.sum()
             floor = volume * evidence.sampling_floor(partition, run.n_paths, seed)
-            errors = volume * run.data[f"{name}_emax"]
+            errors = volume * history(run)[f"{name}_emax"]
             sm.plot.convergence(errors["time"], errors, rate=gap, floor=floor, ax=ax)
             ax.set(title=f"{len(partition)} cells", ylabel=r"relative $\mathcal{E}_{\max}$")

@@ -1,8 +1,6 @@
 """The densities and the means of Example II."""
 
 import stratoman as sm
-from stratoman_plugins.manifolds.speed_level_set import SpeedLevelSet
-from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.figures import portrait
 from stratoman_plugins.studies.runs import INTENSITIES, PAPER, geodesic_run, position
@@ -31,15 +29,15 @@ class GeodesicDensities(sm.report.Study):
         )
         evidence.claim_constraints(
             section,
-            SpeedLevelSet(1),
+            cases[1][0].manifold,
             [run for _, run in cases.values()],
             "Algorithm B keeps |Uⁿ| = 1 and the energy. (As printed it does not: its Lagrange "
             "multiplier is corrected here.)",
         )
         evidence.claim_verdict(
             section,
-            "On M₁ the uniform measure attracts every law",
-            sm.analyze(Geodesic(D=1, r=1)).attractive,
+            "On M₁, with D = 1, the uniform measure attracts every law",
+            sm.analyze(cases[1][0]).attractive,
             "holds",
             "The law on each level set converges to its normalised volume.",
         )

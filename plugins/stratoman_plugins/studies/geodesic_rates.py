@@ -11,10 +11,8 @@ from stratoman_plugins.studies import evidence, runs
 from stratoman_plugins.studies.evidence import LEVEL
 from stratoman_plugins.studies.runs import GRID, INTENSITIES, LEVELS, PAPER, position, velocity
 
-#: The spectra reach this degree.
-_DEGREE = 4
 #: The values of D among which the fastest is sought.
-_SCAN = np.union1d(2.0 ** np.arange(-7, 7.1, 0.5), INTENSITIES)
+_SCAN = sorted((*INTENSITIES, 3.99, 4, 4.01))
 
 
 class Rate(NamedTuple):
@@ -33,15 +31,15 @@ class GeodesicRates(sm.report.Study):
 
     def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
         cases = {D: runs.geodesic_run(bench, D)[1] for D in INTENSITIES}
-        on_level_set = Geodesic(r=1)
-        spectra = {D: sm.spectrum(on_level_set.with_parameters(D=D), degree=_DEGREE) for D in _SCAN}
+        sde, degree = Geodesic(r=1), 2 if bench.quick else 4
+        spectra = {D: sm.spectrum(sde.with_parameters(D=D), degree=degree) for D in _SCAN}
         gaps = {D: float(spectrum.gap) for D, spectrum in spectra.items()}
         floor = evidence.sampling_floor(GRID, runs.n_paths(bench), bench.seed)
         section.text(
             "The paper sees convergence slow down for both small and large D, and guesses that it "
             "is exponential. The generator maps the polynomials of each degree to themselves, so "
             "the mean of any polynomial converges exponentially, at a rate that is an eigenvalue "
-            f"of a matrix. The gap is the slowest of those rates, here up to degree {_DEGREE}. It "
+            f"of a matrix. The gap is the slowest of those rates, here up to degree {degree}. It "
             "is that of the damped oscillator m″ + (D/2) m′ + m = 0 which the mean obeys: D/4 for "
             "D ≤ 4, and (D − √(D² − 16))/4 above."
         )
@@ -76,6 +74,11 @@ def _measure_rate(run: sm.Run, gap: float) -> Rate:
     radii = np.abs(np.linalg.eigvals(matrix + 5 * signs * errors)).max(axis=-1)
     rates = -np.log(radii) / float(data["time"])
     return Rate(rates[0], rates.min(), rates.max())
+
+
+def _oscillator_rate(D: Any) -> Any:
+    """Return the slower rate of m″ + (D/2) m′ + m = 0."""
+    return (D - np.sqrt(np.maximum(D * D - 16, 0))) / 4
 
 
 def _short_run(bench: sm.report.Bench, D: float, gap: float) -> sm.Run:
@@ -137,12 +140,14 @@ def _claim_fastest(
         rates[a].high < rates[b].low if b <= fastest else rates[a].low > rates[b].high
         for a, b in itertools.pairwise(ordered)
     )
+    # At D = 4 the matrix is defective, which leaves its eigenvalues half their digits.
+    damped = np.allclose([*gaps.values()], _oscillator_rate(np.array([*gaps])), rtol=1e-6)
     section.claim(
         "Convergence slows for both small and large D, and D = 4 is the fastest",
-        passed=rising and fastest == 4,
-        criterion=f"Of {len(gaps)} values of D from {min(gaps):.2g} to {max(gaps):g}, the gap is "
-        "largest at 4. The measured rates rise up to it and fall beyond, and the ranges of "
-        "neighbours do not overlap.",
+        passed=rising and damped and fastest == 4,
+        criterion=f"Among D = {', '.join(map(str, gaps))}, the gap is largest at 4 and is the "
+        "rate of the oscillator. The measured rates rise up to 4 and fall beyond, and the ranges "
+        "of neighbours do not overlap.",
         paper="Convergence becomes slower for both increasing and decreasing D. It does not say "
         "why, or where the fastest lies.",
         measured="; ".join(f"{rates[D].value:.3g} at D = {D:g}" for D in ordered),
@@ -153,22 +158,31 @@ def _claim_fastest(
 def _draw_errors(
     section: sm.report.Section, cases: dict[float, sm.Run], gaps: dict[float, float], floor: Any
 ) -> None:
+    from scipy.special import chdtri
+
     caption = (
-        "E_max against the time. Even truly uniform points leave it in the grey band in 95% of "
-        "samples, so a curve that levels off there has converged as far as the sample can show. "
-        "Each dashed line has the slope of the exact gap, and only its height is fitted. A curve "
-        "falls more steeply while faster modes remain."
+        "Left: E_max against the time. Truly uniform points leave it in the grey band in 95% of "
+        "samples. The band is set by the small cells near the poles, so a curve can enter it "
+        "while the law is still far from uniform. Right: the size of the mean of (u, ξ), which "
+        "shows that, and the rate. Each dashed line has the slope of the exact gap, and only its "
+        "height is fitted. E_max falls more steeply while faster modes remain."
     )
     colors = ("#56b4e9", "#0072b2", "#009e73", "#e69f00", "#d55e00")
-    with section.figure("geodesic_errors", caption, (9, 5)) as figure:
-        ax = figure.subplots()
+    with section.figure("geodesic_errors", caption, (11, 4.8)) as figure:
+        left, right = figure.subplots(1, 2)
         for (D, run), color in zip(cases.items(), colors, strict=True):
-            errors, label = run.data["f_emax"], f"$D$ = {D:g}, gap {gaps[D]:.3g}"
-            sm.plot.convergence(
-                errors["time"], errors, rate=gaps[D], floor=floor, label=label, color=color, ax=ax
-            )
-        ax.set(ylabel=r"$\mathcal{E}_{\max}$", xlim=(0, run.t_end))
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+            data, label = runs.history(run), f"$D$ = {D:g}\ngap {gaps[D]:.3g}"
+            style: Any = {"rate": gaps[D], "label": label, "color": color}
+            size = np.linalg.norm(np.c_[data["u"], data["xi"]], axis=1)
+            # The mean of N uniform points has six independent coordinates of variance 1/3N.
+            noise = np.sqrt(chdtri(6, [0.975, 0.025]) / (3 * run.n_paths))
+            sm.plot.convergence(data["time"], data["f_emax"], floor=floor, ax=left, **style)
+            sm.plot.convergence(data["time"], size, floor=noise, ax=right, **style)
+        for ax, label in ((left, r"$\mathcal{E}_{\max}$"), (right, r"$|\mathrm{E}\,(u, \xi)|$")):
+            ax.set(ylabel=label, xlim=(0, run.t_end))
+            ax.get_legend().remove()
+        handles = sorted(left.get_legend_handles_labels()[0], key=lambda h: h not in left.lines)
+        figure.legend(handles=handles, frameon=False, loc="outside upper center", ncols=6)
 
 
 def _draw_gaps(
@@ -180,7 +194,8 @@ def _draw_gaps(
     )
     with section.figure("geodesic_gap", caption, (10, 3.8)) as figure:
         left, right = figure.subplots(1, 2)
-        left.loglog([*gaps], [*gaps.values()], color="#0072b2", label="exact gap")
+        curve = np.union1d(np.geomspace(min(gaps), max(gaps), 400), [*gaps])
+        left.loglog(curve, _oscillator_rate(curve), color="#0072b2", label="exact gap")
         value, low, high = np.transpose([*rates.values()])
         bars = [value - low, high - value]
         left.errorbar([*rates], value, bars, fmt="o", color="#d55e00", ms=4, label="measured")

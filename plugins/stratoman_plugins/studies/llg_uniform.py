@@ -16,7 +16,7 @@ class LLGUniform(sm.report.Study):
 
     def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
         sde, run = llg_run(bench, "llg_uniform", (0, 1, 0))
-        spectrum = sm.spectrum(sde, degree=8)
+        spectrum = sm.spectrum(sde, degree=5)
         low, high = floor = evidence.sampling_floor(GRID, run.n_paths, bench.seed)
         section.text(
             "dz = −z × h dt − z × (h + h⊥) ∘dW on S², with h = (0, 0, 1) and z₀ = (0, 1, 1)/√2. "

@@ -54,7 +54,7 @@ class Camera:
             ends = np.array([1 if solid else 0, reach])
             ax.plot(ends * x, ends * y, color=GREY, linewidth=0.9, zorder=2 if solid else 1)
             place = 1.09 * reach * x, 1.09 * reach * y
-            ax.text(*place, f"${name}$", ha="center", va="center", color=INK)
+            ax.text(*place, name, ha="center", va="center", color=INK, style="italic")
 
     def wireframe(self, ax: "Axes", radius: float, *, solid: bool = False) -> None:
         """Draw a sphere: the lines on the near side of a solid one, or else a ball of glass."""

@@ -99,7 +99,7 @@ def _choose(studies: Any) -> list[Study]:
 
 
 def _conduct(study: Study, bench: Bench) -> Section:
-    section = Section(study.title)
+    section = Section(study.title, dpi=100 if bench.quick else 150)
     try:
         study.run(bench, section)
         trouble = None if section.claims else "It made no claim."

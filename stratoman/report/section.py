@@ -55,8 +55,8 @@ class Section:
     title : str
     """
 
-    def __init__(self, title: str) -> None:
-        self.title = str(title)
+    def __init__(self, title: str, dpi: int = 150) -> None:
+        self.title, self._dpi = str(title), dpi
         self._blocks: list[str | Claim | Table | Picture] = []
 
     @property
@@ -134,5 +134,5 @@ class Section:
         file, figure = f"{check_name(name)}.png", Figure(size, layout="constrained")
         yield figure
         stream = io.BytesIO()
-        figure.savefig(stream, format="png", dpi=150)
+        figure.savefig(stream, format="png", dpi=self._dpi)
         self._blocks.append(Picture(file, str(caption), stream.getvalue(), size[0]))

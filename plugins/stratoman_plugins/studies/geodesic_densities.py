@@ -7,8 +7,8 @@ from stratoman_plugins.studies.runs import INTENSITIES, PAPER, geodesic_run, pos
 
 #: For each D: what the paper says of it, and the times at which the change shows best.
 _CASES = {
-    0.01: ("Smaller D gives an increasingly advective evolution.", (1, 7, 20, 45, 60)),
-    0.1: ("E u(t) is drawn; the density tends to the uniform one.", (1, 7, 13, 26, 60)),
+    0.01: ("Smaller D gives an increasingly advective evolution.", (1, 7, 19.5, 38.5, 57.5)),
+    0.1: ("E u(t) is drawn; the density tends to the uniform one.", (1, 7, 13, 26, 57.5)),
     1: ("The density is carried along the first velocity, and diffuses.", (0.5, 1, 2, 6, 60)),
     10: ("The evolution is mostly diffusive, and damped by the noise.", (0.5, 1, 2, 6, 60)),
     100: ("Larger D gives an increasingly diffusive evolution.", (1, 4, 10, 30, 60)),

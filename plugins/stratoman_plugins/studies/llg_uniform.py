@@ -53,7 +53,7 @@ class LLGUniform(sm.report.Study):
             exact=f"Without averaging, E_max is above {low:.3f} in 97.5% of samples.",
         )
         exact = section.claim_means(
-            "The mean spirals into the centre of the sphere",
+            "The mean tends to the centre of the sphere",
             sde,
             run,
             "z",

@@ -44,8 +44,8 @@ def geodesic_run(bench: "sm.report.Bench", D: float) -> tuple[Geodesic, sm.Run]:
     sde, observe = Geodesic(D, r=1), {"u": position, "xi": velocity, "f": PositionCells(GRID)}
     if D == 1:
         observe |= {"faces": PositionCells(CubeFaces()), "cells": BundleCells()}
-    # The bias grows with D dt, so a quick run keeps that at the paper's largest value or below.
-    dt = min(0.01, 0.1 / D) if bench.quick else sde.defaults.dt
+    # The bias grows with D dt, so a quick run keeps that within twice the paper's largest.
+    dt = min(0.025, 0.2 / D) if bench.quick else sde.defaults.dt
     return sde, _simulate(bench, f"geodesic_D{D:g}", sde, observe, dt)
 
 

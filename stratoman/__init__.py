@@ -23,6 +23,9 @@ _LAYERS = (
 _NAMESPACES = ("plot", "report", "testing")
 
 if TYPE_CHECKING:
+    from stratoman import plot as plot
+    from stratoman import report as report
+    from stratoman import testing as testing
     from stratoman.analysis import *  # noqa: F403
     from stratoman.base import *  # noqa: F403
     from stratoman.equations import *  # noqa: F403

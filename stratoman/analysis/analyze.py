@@ -106,7 +106,8 @@ class Analysis:
             for title, verdict, reason in self._reasons()
         )
         notes = "".join(f"<p>{text(note)}</p>" for note in self.notes)
-        return f"<p>{text(repr(self.sde))}</p><p>{', &ensp;'.join(formulas)}</p><table>{rows}</table>{notes}"
+        heading = f"<p>{text(repr(self.sde))}</p><p>{', &ensp;'.join(formulas)}</p>"
+        return f"{heading}<table>{rows}</table>{notes}"
 
 
 def analyze(sde: StratonovichSDE, *, budget: float = BUDGET) -> Analysis:

@@ -173,7 +173,7 @@ def _products(x: Array, block: Array) -> Array:
 
 
 def count_polynomials(manifold: Manifold, degree: int) -> int:
-    """Count them as if the constraints were a complete intersection, which bounds the true count."""
+    """Count them as if the constraints were a complete intersection, which is an upper bound."""
     return int(_counts(manifold)[degree])
 
 
@@ -190,7 +190,7 @@ def _counts(manifold: Manifold) -> Array:
 
 
 def ladder(manifold: Manifold, lowest: int = 1, most: int = 1800) -> list[int]:
-    """List rising degrees to try in turn, up to the last whose basis has at most `most` functions."""
+    """List rising degrees to try in turn, up to the last with at most `most` functions."""
     top = max(lowest, int(np.sum(_counts(manifold)[:161] <= most)) - 1)
     degrees = {round(top * share) for share in (0.2, 0.3, 0.42, 0.56, 0.75)}
     return [*sorted(d for d in degrees if max(lowest, 4) <= d < top), top]

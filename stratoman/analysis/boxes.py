@@ -94,7 +94,7 @@ def cover(
 
 def nowhere_zero(program: Program, low: Array, high: Array) -> Array:
     below, above = enclose(program, low, high)
-    return ((below > 0) | (above < 0)).all(axis=1)
+    return np.all((below > 0) | (above < 0), axis=1)
 
 
 def spans(manifold: Manifold, fields: Program, extent: Array, low: Array, high: Array) -> Array:
@@ -110,7 +110,7 @@ def spans(manifold: Manifold, fields: Program, extent: Array, low: Array, high: 
         blocks.append(np.array([above + below, above - below]) / 2)
     with np.errstate(all="ignore"):
         centre, radius = np.nan_to_num(np.concatenate(blocks, axis=2), nan=0, posinf=0, neginf=0)
-        known = np.isfinite(np.concatenate(blocks, axis=2)).all(axis=(0, 3))[..., None]
+        known = np.isfinite(np.concatenate(blocks, axis=2).sum(axis=(0, 3)))[..., None]
         # The fields come from floats, so each is allowed an error well above their rounding.
         radius += (
             1e-9

@@ -46,7 +46,8 @@ class Conclusions:
         def route() -> Verdict:
             if self.D.status == "holds":
                 verdict = holds(
-                    f"(D) holds, and it implies the criterion 𝒜*1 = 0 (Theorem 2.8 of {PAPER}, corrected)."
+                    f"(D) holds, and it implies the criterion 𝒜*1 = 0 (Theorem 2.8 of {PAPER}, "
+                    "corrected)."
                 )
             else:
                 with facts.step():
@@ -111,7 +112,10 @@ class Conclusions:
             or (given := self._given(self.H, self.volume_invariant)) is None
         ):
             return None
-        reason = f"(H) holds and the volume is invariant, so it is the only invariant measure (Theorem 2.8 of {PAPER})."
+        reason = (
+            "(H) holds and the volume is invariant, so it is the only invariant measure (Theorem "
+            f"2.8 of {PAPER})."
+        )
         return holds(reason).given(given)
 
     def _orbit_closures(self) -> Verdict | None:
@@ -119,7 +123,10 @@ class Conclusions:
         if facts.group is None:
             return None
         (group, assumptions), manifold = facts.group, facts.manifold
-        theorem = "The ergodic measures of a linear equation are the Haar measures on the orbits of K, the closure of its group"
+        theorem = (
+            "The ergodic measures of a linear equation are the Haar measures on the orbits of K, "
+            "the closure of its group"
+        )
         dim = facts.generic_dim(group)
         if dim == manifold.dim:
             return holds(f"{theorem}, and K is transitive.").given(
@@ -128,7 +135,10 @@ class Conclusions:
         with contextlib.suppress(Undecidable):
             if manifold.size <= 16 and (verdict := self._two_level_sets()) is not None:
                 return fails(f"{theorem}. {verdict.reason}", verdict.witness)
-        reason = f"{theorem}. They have dimension at most {dim} < {manifold.dim}, so there are infinitely many."
+        reason = (
+            f"{theorem}. They have dimension at most {dim} < {manifold.dim}, so there are "
+            "infinitely many."
+        )
         return fails(reason, manifold.probes[:2])
 
     def _two_components(self) -> Verdict | None:
@@ -136,7 +146,10 @@ class Conclusions:
         if facts.separated is None:
             return None
         a, b = facts.separated
-        reason = f"{place(a)} and {place(b)} lie in different components of the manifold, and each carries an invariant measure."
+        reason = (
+            f"{place(a)} and {place(b)} lie in different components of the manifold, and each "
+            "carries an invariant measure."
+        )
         return fails(reason, facts.separated).given(facts.smoothness)
 
     @fact
@@ -165,15 +178,17 @@ class Conclusions:
             points = np.array([unit.manifold.probes[0] * np.where(mask, r, 1) for r in (1, 2)])
             return fails(
                 f"Every path stays on a level set such as {unit.manifold}. These are compact, so "
-                "each carries an invariant measure (Krylov-Bogolyubov). See sm.ergodic_decomposition.",
+                "each carries an invariant measure (Krylov-Bogolyubov). See "
+                "sm.ergodic_decomposition.",
                 points,
             )
         assumptions = (*facts.require_compact(), *facts.smoothness)
-        for f in facts.invariants.functions:
+        if (f := facts.invariant) is not None:
             points = _extremes(f, facts.manifold.probes)
             return fails(
-                f"Every path keeps {f}, which differs at {place(points[0])} and {place(points[1])}, "
-                "and each level set carries an invariant measure (Krylov-Bogolyubov).",
+                f"Every path keeps {f}, which differs at {place(points[0])} and "
+                f"{place(points[1])}, and each level set carries an invariant measure "
+                "(Krylov-Bogolyubov).",
                 points,
             ).given(assumptions)
         return None
@@ -184,7 +199,10 @@ class Conclusions:
             return None
         rests = [trap.point for trap in facts.traps if trap.function is None]
         if len(rests) > 1:
-            reason = f"All the fields vanish at {place(rests[0])} and at {place(rests[1])}, so both Dirac measures are invariant."
+            reason = (
+                f"All the fields vanish at {place(rests[0])} and at {place(rests[1])}, so both "
+                "Dirac measures are invariant."
+            )
             return fails(reason, np.array(rests[:2]))
         for trap in facts.traps:
             said = (
@@ -199,7 +217,10 @@ class Conclusions:
                 and rests
                 and abs(f(rests[0])) > 1e-4 * np.abs(f(facts.manifold.probes)).max()
             ):
-                reason = f"{said}. The Dirac measure at {place(rests[0])}, where all the fields vanish, is another."
+                reason = (
+                    f"{said}. The Dirac measure at {place(rests[0])}, where all the fields vanish, "
+                    "is another."
+                )
                 return fails(reason, np.array([trap.point, rests[0]])).given(
                     facts.require_compact()
                 )
@@ -208,7 +229,10 @@ class Conclusions:
     def _not_unique(self) -> Verdict | None:
         if self.unique.status != "fails":
             return None
-        reason = "There are several invariant measures, and each is its own limit. sm.ergodic_decomposition gives the limit of a given start."
+        reason = (
+            "There are several invariant measures, and each is its own limit. "
+            "sm.ergodic_decomposition gives the limit of a given start."
+        )
         return fails(reason, self.unique.witness).given(self.unique.assumptions)
 
     def _mixing(self) -> Verdict | None:
@@ -216,15 +240,19 @@ class Conclusions:
         if self.volume_invariant.status != "holds":
             return None
         if (given := self._given(self.H, self.F, self.D, self.C)) is not None:
-            reason = f"(H), (F), (D) and (C) hold, so every law converges to the volume (Theorem 2.9 of {PAPER})."
+            reason = (
+                "(H), (F), (D) and (C) hold, so every law converges to the volume (Theorem 2.9 of "
+                f"{PAPER})."
+            )
             return holds(reason).given(given)
         if (
             self.facts.frame is None
             and (given := self._given(self.H, self.F, self.volume_invariant)) is not None
         ):
             return holds(
-                "(H) holds, 𝓛_F has full rank and the volume is invariant. So the semigroup is compact "
-                "(Hörmander) with no eigenvalue of modulus 1 but that of the constants, and every law converges to the volume."
+                "(H) holds, 𝓛_F has full rank and the volume is invariant. So the semigroup is "
+                "compact (Hörmander) with no eigenvalue of modulus 1 but that of the constants, "
+                "and every law converges to the volume."
             ).given(given)
         return None
 
@@ -233,13 +261,19 @@ class Conclusions:
         if facts.noise_group is None:
             return None
         (group, assumptions), manifold = facts.noise_group, facts.manifold
-        theorem = "The law of a linear equation approaches a moving orbit of K₀, the closure of the group of 𝓛_F"
+        theorem = (
+            "The law of a linear equation approaches a moving orbit of K₀, the closure of the "
+            "group of 𝓛_F"
+        )
         dim = facts.generic_dim(group)
         if dim == manifold.dim:
             return holds(f"{theorem}, and K₀ is transitive.").given(
                 (*assumptions, *facts.connectedness)
             )
-        reason = f"{theorem}. Such an orbit has dimension at most {dim} < {manifold.dim}, so the law from a point never fills the manifold."
+        reason = (
+            f"{theorem}. Such an orbit has dimension at most {dim} < {manifold.dim}, so the law "
+            "from a point never fills the manifold."
+        )
         return fails(reason, manifold.probes[0])
 
     def _deterministic_part(self) -> Verdict | None:
@@ -248,8 +282,8 @@ class Conclusions:
         if (given := self._given(self.volume_invariant)) is None:
             return None
         return fails(
-            f"From a point, {self.F.witness} is not random at any time, because 𝓛_F annihilates it. "
-            "So the law cannot approach the volume, which is invariant.",
+            f"From a point, {self.F.witness} is not random at any time, because 𝓛_F annihilates "
+            "it. So the law cannot approach the volume, which is invariant.",
             self.facts.manifold.probes[0],
         ).given(given)
 

@@ -120,7 +120,8 @@ class ErgodicDecomposition(abc.ABC):
         lines = [self._summary]
         if self.invariants:
             lines.append(
-                f"Conserved, up to degree {self._annihilated.degree}: {', '.join(map(str, self.invariants))}."
+                f"Conserved, up to degree {self._annihilated.degree}: "
+                f"{', '.join(map(str, self.invariants))}."
             )
         return "\n".join([*lines, f"Convergence from every start {self.converges}"])
 

@@ -87,7 +87,8 @@ def _means(facts: Facts, f: Integrand, start: Measure, times: Array, degree: int
             break
     if result.error.max(initial=0) > 0.01 * size:
         warn(
-            f"The mean has not settled at degree {trial}: its error is about {result.error.max():.1g}. Try a higher degree, or sm.simulate."
+            f"The mean has not settled at degree {trial}: its error is about "
+            f"{result.error.max():.1g}. Try a higher degree, or sm.simulate."
         )
     return result
 
@@ -101,7 +102,8 @@ def _evolve(matrix: Any, moments: Array, times: Array) -> Array:
     size, dense = abs(matrix).sum(axis=0).max(), isinstance(matrix, np.ndarray)
     if not dense and size * times.max(initial=0) * matrix.nnz > 2e10:
         raise NotApplicableError(
-            "t is too large for a polynomial with this many terms. For the limit, see sm.ergodic_decomposition."
+            "t is too large for a polynomial with this many terms. For the limit, see "
+            "sm.ergodic_decomposition."
         )
     rows, now, propagator, length = np.empty((len(times), len(moments))), 0.0, None, np.nan
     for i in np.argsort(times):
@@ -129,7 +131,8 @@ def _combine(matrix: Any, coefficients: Array, moments: Any, times: Array, metho
     error = np.minimum(rounding, size) + size * np.linalg.norm(moments.error)
     return estimate(
         values,
-        f"{method}; the error is from rounding over a long time, or from the start ({moments.method})",
+        f"{method}; the error is from rounding over a long time, or from the start "
+        f"({moments.method})",
         error,
     )
 

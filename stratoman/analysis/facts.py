@@ -117,7 +117,8 @@ class Facts:
         for guard in guards(x)[:20]:
             if len(found := zeros(manifold, Program([x], guard), manifold.probes[:8])):
                 raise Undecidable(
-                    f"{name} may be singular at {brief(found[0].round(12))}, and the theorems need them smooth"
+                    f"{name} may be singular at {brief(found[0].round(12))}, and the theorems need "
+                    "them smooth"
                 )
         return (f"{name} have no singular point (none was found)",)
 
@@ -166,21 +167,20 @@ class Facts:
             return symmetry.orthogonal_frame(matrices)
         return None
 
-    def _generated(self, closure: Closure) -> symmetry.Generated | None:
-        if self.frame is None:
-            return None
+    def _generated(self, closure: Closure) -> symmetry.Generated:
+        assert self.frame is not None
         assert isinstance(closure, AlgebraicClosure)
         return symmetry.generated_group(closure, self.frame)
 
     @fact
     def group(self) -> symmetry.Generated | None:
         """K, the closure of the group of 𝓛."""
-        return self.frame and self._generated(self.algebra)
+        return self._generated(self.algebra) if self.frame else None
 
     @fact
     def noise_group(self) -> symmetry.Generated | None:
         """K₀, the closure of the group of 𝓛_F."""
-        return self.frame and self._generated(self.ideal)
+        return self._generated(self.ideal) if self.frame else None
 
     def orbit_dims(self, group: Group, points: Array) -> Array:
         """Return the dimension of the orbit through each point."""
@@ -197,11 +197,17 @@ class Facts:
         return int(self.orbit_dims(group, self.manifold.probes[:8]).max())
 
     @fact
-    def invariants(self) -> conserved.Annihilated:
-        """Polynomials of low degree that every path keeps."""
+    def invariant(self) -> Formula | None:
+        """A polynomial of low degree that every path keeps, if there is one."""
         self.require_autonomous()
+        if self.cone is not None:
+            mask = self.cone[1]
+            return Formula.derive(self.manifold, lambda x, t: np.sum(x[mask] ** 2))
         with self.step():
-            return conserved.annihilated(self.fields[::-1], self.margin, 4)
+            for degree in (1, 2, 4):
+                for f in conserved.annihilated(self.fields[::-1], self.margin, degree).functions:
+                    return f
+        return None
 
     @fact
     def traps(self) -> list[conserved.Trap]:

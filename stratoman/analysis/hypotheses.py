@@ -27,8 +27,20 @@ def place(point: Array) -> str:
 
 def hormander(facts: Facts) -> Verdict:
     """(H): 𝓛 has full rank at every point."""
-    routes = (elliptic, _transitive, _transitive_noise, _low_rank, _trapped, _subdivision)
+    routes = (
+        _level_sets,
+        elliptic,
+        _transitive,
+        _transitive_noise,
+        _low_rank,
+        _trapped,
+        _subdivision,
+    )
     return first_answer((partial(route, facts) for route in routes), facts.margin, "")
+
+
+def _level_sets(facts: Facts) -> Verdict | None:
+    return None if facts.cone is None else _conserved(facts)
 
 
 def _words(facts: Facts, closure: Closure) -> str:
@@ -62,7 +74,10 @@ def elliptic(facts: Facts) -> Verdict | None:
     with facts.step():
         if vanishes(Formula.derive(manifold, traces), facts.margin) is not None:
             return None
-    reason = "The noise alone is isotropic: Σ G_k G_kᵀ is a positive multiple of the identity on every tangent space."
+    reason = (
+        "The noise alone is isotropic: Σ G_k G_kᵀ is a positive multiple of the identity on every "
+        "tangent space."
+    )
     return holds(reason).given(smooth)
 
 
@@ -79,9 +94,9 @@ def _transitive(facts: Facts) -> Verdict | None:
     if least.max() < CLEAR:
         return None
     return holds(
-        f"In 𝓛, {_words(facts, algebra)} span the tangent space at {place(manifold.probes[least.argmax()])}. "
-        "The fields act by matrices and generate a bounded group, which is therefore transitive, "
-        "so they span it at every point."
+        f"In 𝓛, {_words(facts, algebra)} span the tangent space at "
+        f"{place(manifold.probes[least.argmax()])}. The fields act by matrices and generate a "
+        "bounded group, which is therefore transitive, so they span it at every point."
     ).given(facts.connectedness)
 
 
@@ -108,15 +123,21 @@ def _low_rank(facts: Facts) -> Verdict | None:
     ).given(smooth)
 
 
+def _conserved(facts: Facts) -> Verdict | None:
+    if facts.invariant is None:
+        return None
+    point = facts.manifold.probes[0]
+    reason = (
+        f"Every field, and so every bracket, annihilates {facts.invariant}, so the rank is not "
+        f"full at {place(point)}."
+    )
+    return fails(reason, point)
+
+
 def _trapped(facts: Facts) -> Verdict | None:
-    probes = facts.manifold.probes
-    if (
-        _least_singular_values(facts, facts.algebra, probes).max() < CLEAR
-        and facts.invariants.functions
-    ):
-        f = facts.invariants.functions[0]
-        reason = f"Every field, and so every bracket, annihilates {f}, so the rank is not full at {place(probes[0])}."
-        return fails(reason, probes[0])
+    deficient = _least_singular_values(facts, facts.algebra, facts.manifold.probes).max() < CLEAR
+    if deficient and (verdict := _conserved(facts)) is not None:
+        return verdict
     # A quick, coarse cover settles most equations for which (H) holds, and spares the search.
     if (quick := _subdivision(facts, 20_000)) is not None and quick.status == "holds":
         return quick
@@ -134,8 +155,9 @@ def _subdivision(facts: Facts, max_boxes: int = boxes.MAX_BOXES) -> Verdict | No
     )
     least = _least_singular_values(facts, algebra, manifold.probes)
     evidence = (
-        f"The rank of {_words(facts, algebra) or 'the zero fields'} is full at {np.sum(least > CLEAR)} of "
-        f"{len(least)} sample points, which proves nothing about the rest."
+        f"The rank of {_words(facts, algebra) or 'the zero fields'} is full at "
+        f"{np.sum(least > CLEAR)} of {len(least)} sample points, which proves nothing about the "
+        "rest."
     )
     if extent is None or manifold.size > boxes.MAX_SIZE or least.min() < CLEAR:
         return undecided(evidence)
@@ -167,7 +189,14 @@ def _subdivision(facts: Facts, max_boxes: int = boxes.MAX_BOXES) -> Verdict | No
 
 def noise_spreads(facts: Facts) -> Verdict:
     """(F): only constants are annihilated by 𝓛_F."""
-    routes = (_no_noise, _disconnected, _by_closure, _full_rank_somewhere, _annihilated)
+    routes = (
+        _no_noise,
+        _keeps_level_sets,
+        _disconnected,
+        _by_closure,
+        _full_rank_somewhere,
+        _annihilated,
+    )
     return first_answer((partial(route, facts) for route in routes), facts.margin, "")
 
 
@@ -180,6 +209,12 @@ def _no_noise(facts: Facts) -> Verdict | None:
     return fails(
         f"There is no noise, so 𝓛_F is zero and annihilates every function, such as {f}.", f
     )
+
+
+def _keeps_level_sets(facts: Facts) -> Verdict | None:
+    if facts.cone is None:
+        return None
+    return fails(f"𝓛_F annihilates {facts.invariant}, which is not constant.", facts.invariant)
 
 
 def _disconnected(facts: Facts) -> Verdict | None:
@@ -198,6 +233,7 @@ def _by_closure(facts: Facts) -> Verdict | None:
         return None
     if (verdict := _full_rank_somewhere(facts)) is not None and verdict.status == "holds":
         return verdict
+    assert facts.noise_group is not None
     (group, assumptions), manifold = facts.noise_group, facts.manifold
     dim = facts.generic_dim(group)
     if dim == manifold.dim:
@@ -231,9 +267,9 @@ def _full_rank_somewhere(facts: Facts) -> Verdict | None:
             f"still be dense.{obstacle}"
         )
     return holds(
-        f"In 𝓛_F, {_words(facts, facts.ideal)} span the tangent space at {place(probes[least.argmax()])}. "
-        "The fields are analytic, so they span it on a dense set, where an annihilated function "
-        "has no slope."
+        f"In 𝓛_F, {_words(facts, facts.ideal)} span the tangent space at "
+        f"{place(probes[least.argmax()])}. The fields are analytic, so they span it on a dense "
+        "set, where an annihilated function has no slope."
     ).given((*smooth, *facts.connectedness))
 
 
@@ -289,8 +325,9 @@ def closed_moments(facts: Facts) -> Verdict:
         assumptions, obstacle = facts.require_compact(), facts.polynomial_obstacle
         if obstacle is not None and isinstance(facts.representation, Matrices):
             return holds(
-                "The fields are linear in finitely many polynomials, which include the coordinates. "
-                "The generator keeps the degree in those, and their products are dense."
+                "The fields are linear in finitely many polynomials, which include the "
+                "coordinates. The generator keeps the degree in those, and their products are "
+                "dense."
             ).given(assumptions)
         if obstacle is not None:
             return undecided(

@@ -62,7 +62,7 @@ def vanishes(
 
 
 def zeros(manifold: Manifold, function: Program, starts: Array) -> Array:
-    """Return the points of the manifold, found by Gauss-Newton, where a function of the point is 0."""
+    """Return points of the manifold, found by Gauss-Newton, where a function vanishes."""
     x, length = variables(manifold.shape), np.abs(manifold.probes).max()
     slopes = Program([x], jacobian(function, x).reshape(-1, manifold.size))
     typical = np.abs(function(manifold.probes)).reshape(len(manifold.probes), -1).max(axis=0)

@@ -131,7 +131,8 @@ def _by_test_functions(facts: Facts, nu: Measure) -> Verdict | None:
     i, highest = int(excess.argmax()), len(monomials[-1])
     if excess[i] < 1e-8:
         return undecided(
-            f"∫ 𝒜h dν is zero, within its error, for {len(monomials)} monomials h up to degree {highest}, which is no proof."
+            f"∫ 𝒜h dν is zero, within its error, for {len(monomials)} monomials h up to degree "
+            f"{highest}, which is no proof."
         )
     witness = Formula.derive(manifold, lambda x, t: h(x, t)[i])
     found = f"∫ 𝒜h dν is {means[i]:.4g} for h = {witness}"

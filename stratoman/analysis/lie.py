@@ -143,7 +143,8 @@ def lie_algebra(
     for i, field in enumerate(fields):
         if check_field(field, f"fields[{i}]").manifold != fields[0].manifold:
             raise InputError(
-                f"The fields live on different manifolds: {fields[0].manifold} and {field.manifold}."
+                f"The fields live on different manifolds: {fields[0].manifold} and "
+                f"{field.manifold}."
             )
         if not field.autonomous:
             raise NotApplicableError(

@@ -92,7 +92,8 @@ class Estimated(ErgodicDecomposition):
         )
         if _drifts(sample[early], sample[~early]):
             warn(
-                f"The law is still changing at t = {t_end:.3g}, so the estimate is poor. Give ergodic_decomposition a larger t_end."
+                f"The law is still changing at t = {t_end:.3g}, so the estimate is poor. Give "
+                "ergodic_decomposition a larger t_end."
             )
         return Sample(self.manifold, sample, origin)
 

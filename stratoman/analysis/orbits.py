@@ -49,8 +49,9 @@ class Orbits(ErgodicDecomposition):
             )
         else:
             verdict = fails(
-                f"From {place(self.manifold.probes[0])} the noise spreads the law over {spread} of the {dim} "
-                "dimensions of its orbit, and the drift rotates it in the others for ever.",
+                f"From {place(self.manifold.probes[0])} the noise spreads the law over {spread} "
+                f"of the {dim} dimensions of its orbit, and the drift rotates it in the others "
+                "for ever.",
                 self.manifold.probes[0],
             )
         self.converges = first_answer([lambda: verdict.given(self._assumptions)], facts.margin, "")
@@ -82,8 +83,10 @@ class Orbits(ErgodicDecomposition):
         if super()._settles(start):
             return True
         if (rule := atoms(start)) is not None:
-            dims = (self._facts.orbit_dims(g, rule[0]) for g in (self._group, self._noise_group))
-            return np.array_equal(*dims)
+            dims, reached = (
+                self._facts.orbit_dims(g, rule[0]) for g in (self._group, self._noise_group)
+            )
+            return np.array_equal(dims, reached)
         if isinstance(start, Mixture):
             return all(map(self._settles, start.measures))
         return is_invariant(self.sde, start).status == "holds"
@@ -121,11 +124,12 @@ class Orbits(ErgodicDecomposition):
                     np.array([x, y]),
                 )
         return undecided(
-            f"No element of the group was found that takes x nearer to y than {gap:.3g} (relative), but their orbits have the same low moments."
+            f"No element of the group was found that takes x nearer to y than {gap:.3g} "
+            "(relative), but their orbits have the same low moments."
         )
 
     def representative(self, points: Any) -> Array:
-        """Return the paper's π(x), as the point of the orbit of x that is nearest to a fixed one."""
+        """Return the paper's π(x), as the point of the orbit that is nearest to a fixed one."""
         points = self.manifold.admit(points, "points")
         return self._nearest(points.reshape(-1, *self.manifold.shape), self._reference).reshape(
             points.shape
@@ -156,7 +160,8 @@ class Orbits(ErgodicDecomposition):
             return [(w, x, self.measure_through(x)) for w, x, _ in self.disintegrate(start.base)]
         if atoms(start) is None:
             raise NotApplicableError(
-                "Only a measure on finitely many orbits can be listed by orbit. Sample it first, with sm.Empirical(manifold, nu.sample(n))."
+                "Only a measure on finitely many orbits can be listed by orbit. Sample it first, "
+                "with sm.Empirical(manifold, nu.sample(n))."
             )
         return [
             (float(w.sum()), x, Empirical(self.manifold, points, w))
@@ -179,7 +184,7 @@ class Orbits(ErgodicDecomposition):
         return fibres
 
     def hausdorff_distance(self, x: Any, y: Any) -> float:
-        """Return the Hausdorff distance between the orbits of two points, in the space of arrays."""
+        """Return the Hausdorff distance between the orbits of two points, by Euclidean norm."""
         from scipy.spatial.distance import pdist
 
         x, y = self._point(x, "x"), self._point(y, "y")
@@ -201,7 +206,7 @@ class Orbits(ErgodicDecomposition):
         return float(np.linalg.norm(self._nearest(x[None], y)[0] - y))
 
     def action(self, p: Any, points: Any) -> Array:
-        """Return the paper's s(p) applied to points, for p = (cos θ, sin θ), if the group is a circle."""
+        """Apply the paper's s(p) to points, for p = (cos θ, sin θ), if the group is a circle."""
         p = checks.array(p, "p")
         if p.shape[-1:] != (2,) or np.abs(np.linalg.norm(p, axis=-1) - 1).max() > 1e-9:
             raise InputError(
@@ -213,7 +218,7 @@ class Orbits(ErgodicDecomposition):
         )
 
     def orbit(self, x: Any, n: int = 200) -> Array:
-        """Return `n` points of the orbit of `x`: in order if it is a closed curve, or else at random."""
+        """Return `n` points of the orbit of `x`: in order on a closed curve, else at random."""
         n = checks.integer(n, "n", at_least=1)
         if self._group.dim != 1:
             return self.measure_through(x).sample(n, seed=0)

@@ -58,8 +58,9 @@ class Spectrum:
             else ""
         )
         return (
-            f"Gap {self.gap:.9g} ({kind}) on the polynomials up to degree {self.degree}{conserved}; "
-            f"{len(self.eigenvalues)} eigenvalues. It says nothing of higher degrees."
+            f"Gap {self.gap:.9g} ({kind}) on the polynomials up to degree "
+            f"{self.degree}{conserved}; {len(self.eigenvalues)} eigenvalues. It says nothing of "
+            "higher degrees."
         )
 
 
@@ -109,7 +110,8 @@ def spectrum(sde: StratonovichSDE, degree: int | None = None) -> Spectrum:
             "The rates are too far apart for floats." if result.exact else "Try a higher degree."
         )
         warn(
-            f"The gap {result.gap:.3g} is not resolved: its error is about {result.error:.1g}. {remedy}"
+            f"The gap {result.gap:.3g} is not resolved: its error is about {result.error:.1g}. "
+            f"{remedy}"
         )
     return result
 

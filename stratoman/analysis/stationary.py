@@ -62,7 +62,10 @@ class StationaryDensity(Density):
         return estimate(mean, method, mean.error + (self.error + 1e-14) * spread)
 
     def __repr__(self) -> str:
-        return f"the stationary density on {self.manifold}, of degree {self.degree}, with an error of about {self.error:.0e}"
+        return (
+            f"the stationary density on {self.manifold}, of degree {self.degree}, with an error of "
+            f"about {self.error:.0e}"
+        )
 
 
 def invariant_measure(sde: StratonovichSDE, *, degree: int | None = None) -> Measure:
@@ -83,8 +86,8 @@ def invariant_measure(sde: StratonovichSDE, *, degree: int | None = None) -> Mea
         if unique.status != "holds":
             state = "is not unique" if unique.status == "fails" else "is not known to be unique"
             raise NotApplicableError(
-                f"The invariant measure {state}. {unique.reason} Use sm.ergodic_decomposition(sde), "
-                "which gives the measure through each point."
+                f"The invariant measure {state}. {unique.reason} Use "
+                "sm.ergodic_decomposition(sde), which gives the measure through each point."
             )
     return unique_measure(
         found, degree if degree is None else checks.integer(degree, "degree", at_least=1)
@@ -104,6 +107,7 @@ def unique_measure(found: Conclusions, degree: int | None = None) -> Measure:
             break
     if measure.error > 0.01:
         warn(
-            f"The density has not settled at degree {trial}: its error is about {measure.error:.1g}. Try a higher degree, or sm.simulate."
+            f"The density has not settled at degree {trial}: its error is about "
+            f"{measure.error:.1g}. Try a higher degree, or sm.simulate."
         )
     return measure

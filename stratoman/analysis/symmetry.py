@@ -160,7 +160,7 @@ def _rational_coordinates(
 
     Relations are sought only up to a height at which a chance one is unlikely.
     """
-    tolerance, basis, rows, lowest = context.mpf(10) ** -digits, [], [], math.inf
+    tolerance, basis, rows, lowest = context.mpf(10) ** -digits, list[Any](), list[Any](), math.inf
     for number in numbers:
         if abs(number) < 10 * tolerance:
             rows.append([])

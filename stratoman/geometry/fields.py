@@ -44,7 +44,7 @@ class VectorField(Immutable):
         self.name = str(name)
 
     @abc.abstractmethod
-    def evaluate(self, point: Array, /) -> Any:
+    def evaluate(self, point: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Return the vector at one point, in ordinary NumPy or SymPy.
 
         Add an argument `t` to receive the time, or one named after a parameter to receive that.

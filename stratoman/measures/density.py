@@ -82,19 +82,15 @@ class Density(Measure):
         return np.concatenate(kept)[:n]
 
     def _average(self, integrand: Integrand) -> Any:
-        weight = self._weight
-        shape = np.shape(integrand.function(self.sample(1, seed=0)))[1:]
+        shape = np.shape(integrand.function(self.manifold.probes[:1]))[1:]
 
-        def weighted(points: Array) -> Array:
+        def with_one(points: Array) -> Array:
             values = np.reshape(integrand.function(points), (len(points), -1))
-            return self._unnormalised(points)[:, None] * np.c_[np.ones(len(points)), values]
+            return np.c_[np.ones(len(points)), values]
 
-        degree = (
-            None if None in (weight.degree, integrand.degree) else weight.degree + integrand.degree
-        )  # type: ignore[operator]
-        sums = self._volume._average(
-            Integrand(weighted, degree, weight.smooth and integrand.smooth)
-        )
+        weight = self._weight._replace(function=self._unnormalised)
+        extended = Integrand(with_one, integrand.degree, integrand.smooth)
+        sums = self._volume._average(weight.times(extended, self.manifold.shape))
         mean = sums[1:] / sums[0]
         error = (sums.error[1:] + np.abs(mean) * sums.error[0]) / sums[0]
         return estimate(

@@ -91,7 +91,7 @@ class Group:
     def velocities(self, points: Array) -> Array:
         """Return vectors that span the tangent space of each orbit, shape (n_points, dim, size)."""
         columns, scale = self.frame.encode(points)
-        vectors = (
+        vectors: Any = (
             self.frame.decode(self.algebra @ columns[:, None], scale[:, None]) if self.dim else []
         )
         return np.reshape(vectors, (len(points), self.dim, points[0].size)) * (scale[:, None] > 0)

@@ -14,6 +14,7 @@ from stratoman.base.immutable import Immutable
 from stratoman.geometry.manifold import Manifold, check_manifold
 from stratoman.geometry.parameters import record_function
 from stratoman.symbolic import structure
+from stratoman.symbolic.arrays import variables
 from stratoman.symbolic.program import Program
 
 #: The number of points in a Monte Carlo average.
@@ -37,6 +38,18 @@ class Integrand(NamedTuple):
         guards = structure.singular_conditions(program)
         smooth = guards is not None and not any(op == "absolute" for op, _, _ in program.code)
         return cls(program, structure.degree(program), smooth, program)
+
+    def times(self, other: "Integrand", shape: tuple[int, ...]) -> "Integrand":
+        """Multiply another, whose values are vectors, by this one, whose values are numbers."""
+        if self.program is not None and other.program is not None:
+            x = variables(shape)
+            return Integrand.of(Program([x], self.program(x) * other.program(x)))
+        degrees = [d for d in (self.degree, other.degree) if d is not None]
+        return Integrand(
+            lambda points: np.reshape(self.function(points), (-1, 1)) * other.function(points),
+            sum(degrees) if len(degrees) == 2 else None,
+            self.smooth and other.smooth,
+        )
 
     def mean(self, points: Array, weights: Array, centre: Any = None) -> Array:
         """Return the weighted mean, or that of the squared deviations from a centre."""

@@ -51,7 +51,10 @@ class OrbitMeasure(Measure):
     def __repr__(self) -> str:
         rule = atoms(self.base)
         if rule is None or len(rule[1]) > 1:
-            return f"{self.base}, spread evenly along the orbits of a group of dimension {self.group.dim}"
+            return (
+                f"{self.base}, spread evenly along the orbits of a group of dimension "
+                f"{self.group.dim}"
+            )
         dim = np.linalg.matrix_rank(self.group.velocities(rule[0])[0], rtol=1e-9)
         return f"the uniform measure on the orbit of {brief(rule[0][0])}, of dimension {dim}"
 
@@ -81,7 +84,7 @@ def polynomial_average(group: Group, base: Measure, integrand: Integrand) -> Any
         Integrand.of(Program([x], [*moving, *where(scale[0] > 0, 0, np.ravel(f(x)))]))
     )
     n = len(space.monomials)
-    casimir = sum(d.T @ d for d in space.derivations)
+    casimir: Any = sum(d.T @ d for d in space.derivations)
     noise = 1e-15 * abs(casimir).max() * np.linalg.norm(moments[:n])
     varying, failed = cg(casimir, casimir @ moments[:n], rtol=1e-14, atol=noise)
     if failed:

@@ -48,7 +48,7 @@ def executor(worker: Worker, threads: int, client: Any) -> Iterator[Executor]:
         yield Executor(functools.partial(map, worker), 0.03)
     else:
         # A pool for each run: one that outlived it would not survive a fork.
-        pool = ThreadPoolExecutor(threads, thread_name_prefix="stratoman")
+        pool: Any = ThreadPoolExecutor(threads, thread_name_prefix="stratoman")
         try:
             submit = functools.partial(pool.submit, worker)
             yield Executor(functools.partial(_in_order, submit, 8 * threads), 0.03)

@@ -98,7 +98,7 @@ class MonomialSpace:
                     entries.append((k, index[image], column, power * value))
             _limit(max(len(self.monomials), len(entries) // 50))
 
-        self.scales = np.array([math.sqrt(_multinomial(m)) for m in self.monomials])
+        self.scales = np.array([math.sqrt(multinomial(m)) for m in self.monomials])
         n, table = len(index), np.reshape(entries, (-1, 4))
         fields, rows, columns = table[:, :3].T.astype(int)
         values = table[:, 3] * self.scales[columns] / self.scales[rows]
@@ -108,8 +108,8 @@ class MonomialSpace:
         ]
         self.coefficients = np.zeros((n, len(polynomials)))
         for j, polynomial in enumerate(polynomials):
-            for monomial, c in polynomial.items():
-                self.coefficients[index[monomial], j] = c / self.scales[index[monomial]]
+            for monomial, value in polynomial.items():
+                self.coefficients[index[monomial], j] = value / self.scales[index[monomial]]
 
     def evaluate(self, variables: Any) -> Any:
         """Return the scaled monomials of a flat, traced array."""
@@ -118,7 +118,7 @@ class MonomialSpace:
         return traced([term * scale for term, scale in zip(terms, self.scales, strict=True)])
 
 
-def _multinomial(monomial: Monomial) -> int:
+def multinomial(monomial: Monomial) -> int:
     return math.factorial(len(monomial)) // math.prod(
         map(math.factorial, Counter(monomial).values())
     )

@@ -259,7 +259,7 @@ class Quotient:
 
 def _survey(programs: Sequence[Program]) -> tuple[list[Any], int]:
     """List the constants that meet a variable, and bound the number of further variables."""
-    numbers, n_atoms = [], 0
+    numbers, n_atoms = list[Any](), 0
 
     def operate(op: str, args: list[Any], data: Any) -> Any:
         nonlocal n_atoms

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import sympy
-from common import NORTH, S1, S2, SO3, TS2, U0, Z0, hat, linear, plane, turn
 from scipy.linalg import expm
 from scipy.spatial.distance import cdist
 
 import stratoman as sm
+from common import NORTH, S1, S2, SO3, TS2, U0, Z0, hat, linear, plane, turn
 
 S3, S4 = sm.manifold("sphere", dim=3), sm.manifold("sphere", dim=4)
 SO4 = sm.manifold("special_orthogonal", n=4)
@@ -165,7 +165,7 @@ def test_a_law_that_rotates_for_ever():
     sde = linear(S3, D1, D2)
     parts = sm.ergodic_decomposition(sde)
     assert not parts.converges
-    with pytest.raises(sm.NotApplicableError, match="does not converge.*time_averaged=True"):
+    with pytest.raises(sm.NotApplicableError, match=r"does not converge.*time_averaged=True"):
         parts.limit(X3)
     average = parts.limit(X3, time_averaged=True)
     run = sm.simulate(

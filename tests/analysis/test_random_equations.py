@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from common import S2, linear
 
 import stratoman as sm
+from common import S2, linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:dt = ")
 

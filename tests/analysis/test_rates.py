@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
-from common import NORTH, S1, S2, SO3, STATE, TS2, U0, Z0, assert_mean, hat, linear, plane, turn
 from scipy.integrate import quad
 from scipy.linalg import expm
 from scipy.special import eval_legendre
 
 import stratoman as sm
+from common import NORTH, S1, S2, SO3, STATE, TS2, U0, Z0, assert_mean, hat, linear, plane, turn
 
 LLG = sm.model("llg")
 GRADIENTS = [lambda z, e=e: e - (e @ z) * z for e in np.eye(3, dtype=int)]

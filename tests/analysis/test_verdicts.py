@@ -4,9 +4,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import sympy
-from common import NORTH, S1, S2, SO3, TS2, Z0, hat, linear, plane, turn
 
 import stratoman as sm
+from common import NORTH, S1, S2, SO3, TS2, Z0, hat, linear, plane, turn
 
 EX, EY, EZ = np.eye(3, dtype=int)
 S3, RNG = sm.manifold("sphere", dim=3), np.random.default_rng(0)
@@ -52,8 +52,14 @@ CASES = {
     "S², [A, B] = 0": ("ffhhhff", lambda: sm.model("llg", h_perp=(0, 0, 0))),
     "SO(3), [A, B] ≠ 0": ("hhhhhhh", lambda: linear(SO3, hat(EX), hat([1, 2, 0]))),
     "SO(3), [A, B] = 0": ("ffhhhff", lambda: linear(SO3, 2 * hat(EX), hat(EX))),
-    "SO(5), a chain": ("hhhhhhh", lambda: linear(group(5), sum(i * plane(5, i, i + 1) for i in (1, 2, 3)), plane(5, 0, 1))),
-    "SO(10), floats": ("hhhhhhh", lambda: linear(group(10), *map(antisymmetric, RNG.normal(size=(2, 10, 10))))),
+    "SO(5), a chain": (
+        "hhhhhhh",
+        lambda: linear(group(5), sum(i * plane(5, i, i + 1) for i in (1, 2, 3)), plane(5, 0, 1)),
+    ),
+    "SO(10), floats": (
+        "hhhhhhh",
+        lambda: linear(group(10), *map(antisymmetric, RNG.normal(size=(2, 10, 10)))),
+    ),
     "u(3) on SO(6)": ("ffhhhff", lambda: linear(group(6), *U3)),
     "u(3) on S⁵": ("hhhhhhh", lambda: linear(sm.manifold("sphere", dim=5), *U3)),
     "M_1": ("hhhhhhh", lambda: sm.model("geodesic", r=1)),
@@ -67,32 +73,86 @@ CASES = {
     "A = 0.3 B, scaled": ("ffhhhff", lambda: linear(S2, 0.3e9 * B, 1e-9 * B)),
     "scaled down": ("hhhhhhh", lambda: linear(S2, 1e-9 * hat(EX), 1e-9 * B)),
     "scaled apart": ("hhhhhhh", lambda: linear(SO3, 1e-9 * hat(EX), 1e9 * B)),
-    "nearly commuting, exact": ("hhhhhhh", lambda: linear(S2, hat([Fraction(1, 10**30), 0, 1]), hat(EZ))),
+    "nearly commuting, exact": (
+        "hhhhhhh",
+        lambda: linear(S2, hat([Fraction(1, 10**30), 0, 1]), hat(EZ)),
+    ),
     "nearly commuting, floats": ("uuhhhuu", lambda: linear(S2, hat([1e-10, 0, 1]), hat(EZ))),
     "no drift": ("hhhhhhh", lambda: linear(S2, None, hat(EX), hat(EY))),
     "no noise": ("ffhhhff", lambda: linear(S2, hat(EX))),
     "no noise, circle": ("hfhhhhf", lambda: sm.SDE(S1, turn)),
     "nothing": ("ffhhhff", lambda: sm.SDE(S2)),
     "(H) without (F)": ("hfhhhhf", lambda: linear(T2, D1, D2)),
-    "the same, not linear": ("hfhuhhf", lambda: sm.SDE(T2, lambda x: D1 @ x, [lambda x: (2 + x[1]) * (D2 @ x)])),
+    "the same, not linear": (
+        "hfhuhhf",
+        lambda: sm.SDE(T2, lambda x: D1 @ x, [lambda x: (2 + x[1]) * (D2 @ x)]),
+    ),
     "(F) without (H)": ("fhhhhhh", lambda: linear(T2, None, D1 + sympy.sqrt(2) * D2)),
     "a long closed curve": ("ffhhhff", lambda: linear(T2, None, 1000 * D1 + 1414 * D2)),
-    "volume without (D)": ("hhfuhhh", lambda: sm.SDE(S1, lambda z: (2 + z[1]) * z[0] * turn(z) / 2, [lambda z: (2 + z[1]) * turn(z)])),
-    "half that drift": ("hhfufhh", lambda: sm.SDE(S1, lambda z: (2 + z[1]) * z[0] * turn(z) / 4, [lambda z: (2 + z[1]) * turn(z)])),
-    "zero at the poles": ("fhfufff", lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: 1 - z[2] ** 2)])),
-    "zero at two odd points": ("fhhuhff", lambda: sm.SDE(S2, spin([1, 2, 0]), [spin(EZ, lambda z: z[2])])),
-    "tangent to a curve": ("fhfufuu", lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: z[2] - 0.3)])),
-    "tangent to a hidden curve": ("fhfufuu", lambda: sm.SDE(S2, None, [spin(EZ), lambda z: 3 * z[2] * np.cross(EX, z) - np.cross(EX, z)])),
-    "misses that curve": ("hhfufhh", lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: z[2] - 1.05)])),
-    "brackets restore the rank": ("hhhuhhh", lambda: sm.SDE(S2, spin(EX), [spin(EZ, lambda z: z[2] + 0.5)])),
-    "not polynomial": ("hhhuhhh", lambda: sm.SDE(S2, spin(EX), [spin(EZ, lambda z: np.sin(z[2] + 2))])),
-    "not polynomial, conserved": ("fffufff", lambda: sm.SDE(S2, spin(EZ, lambda z: np.exp(z[0])), [spin(EZ)])),
-    "linear in disguise": ("hhhhhhh", lambda: sm.SDE(S2, spin(EX, lambda z: 1 / np.linalg.norm(z)), [spin(EZ, lambda z: z @ z)])),
-    "a small defect beside a large field": ("hhfufhh", lambda: sm.SDE(S2, lambda z: 1e-9 * (EZ - z[2] * z) * z[0], [spin(1e9 * EX), spin(EZ)])),
-    "time-dependent": ("uuhuhuu", lambda: sm.SDE(S2, lambda z, t: np.cos(t) * np.cross(EZ, z), [spin(EX)])),
+    "volume without (D)": (
+        "hhfuhhh",
+        lambda: sm.SDE(
+            S1, lambda z: (2 + z[1]) * z[0] * turn(z) / 2, [lambda z: (2 + z[1]) * turn(z)]
+        ),
+    ),
+    "half that drift": (
+        "hhfufhh",
+        lambda: sm.SDE(
+            S1, lambda z: (2 + z[1]) * z[0] * turn(z) / 4, [lambda z: (2 + z[1]) * turn(z)]
+        ),
+    ),
+    "zero at the poles": (
+        "fhfufff",
+        lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: 1 - z[2] ** 2)]),
+    ),
+    "zero at two odd points": (
+        "fhhuhff",
+        lambda: sm.SDE(S2, spin([1, 2, 0]), [spin(EZ, lambda z: z[2])]),
+    ),
+    "tangent to a curve": (
+        "fhfufuu",
+        lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: z[2] - 0.3)]),
+    ),
+    "tangent to a hidden curve": (
+        "fhfufuu",
+        lambda: sm.SDE(
+            S2, None, [spin(EZ), lambda z: 3 * z[2] * np.cross(EX, z) - np.cross(EX, z)]
+        ),
+    ),
+    "misses that curve": (
+        "hhfufhh",
+        lambda: sm.SDE(S2, None, [spin(EZ), spin(EX, lambda z: z[2] - 1.05)]),
+    ),
+    "brackets restore the rank": (
+        "hhhuhhh",
+        lambda: sm.SDE(S2, spin(EX), [spin(EZ, lambda z: z[2] + 0.5)]),
+    ),
+    "not polynomial": (
+        "hhhuhhh",
+        lambda: sm.SDE(S2, spin(EX), [spin(EZ, lambda z: np.sin(z[2] + 2))]),
+    ),
+    "not polynomial, conserved": (
+        "fffufff",
+        lambda: sm.SDE(S2, spin(EZ, lambda z: np.exp(z[0])), [spin(EZ)]),
+    ),
+    "linear in disguise": (
+        "hhhhhhh",
+        lambda: sm.SDE(S2, spin(EX, lambda z: 1 / np.linalg.norm(z)), [spin(EZ, lambda z: z @ z)]),
+    ),
+    "a small defect beside a large field": (
+        "hhfufhh",
+        lambda: sm.SDE(S2, lambda z: 1e-9 * (EZ - z[2] * z) * z[0], [spin(1e9 * EX), spin(EZ)]),
+    ),
+    "time-dependent": (
+        "uuhuhuu",
+        lambda: sm.SDE(S2, lambda z, t: np.cos(t) * np.cross(EZ, z), [spin(EX)]),
+    ),
     "untraceable": ("uufuuuu", lambda: sm.SDE(S2, spin(EZ, lambda z: max(z[0], 0)), [spin(EX)])),
-    "by cases": ("uuuuuuu", lambda: sm.SDE(S2, spin(EX, lambda z: np.where(z[2] > 0.99999, 0, 1)), [spin(EZ)])),
-}  # fmt: skip
+    "by cases": (
+        "uuuuuuu",
+        lambda: sm.SDE(S2, spin(EX, lambda z: np.where(z[2] > 0.99999, 0, 1)), [spin(EZ)]),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import sympy
-from common import NORTH, S1, S2, SO3, Z0, hat, turn
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stratoman as sm
+from common import NORTH, S1, S2, SO3, Z0, hat, turn
 
 M2 = sm.manifold("speed_level_set", r=2)
 manifolds, seeds = st.sampled_from([S1, S2, SO3, M2]), st.integers(0, 10**6)

@@ -2,10 +2,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from common import NORTH, S1, S2, SO3, TS2, U0, Z0, assert_sample_mean
 from scipy import stats
 
 import stratoman as sm
+from common import NORTH, S1, S2, SO3, TS2, U0, Z0, assert_sample_mean
 
 TILTED = sm.Density(S2, lambda z: np.exp(2 * z[2]))
 M2 = sm.manifold("speed_level_set", r=2)
@@ -81,7 +81,7 @@ def test_a_measure_starts_a_run_and_a_run_gives_a_measure():
         )
     few = sm.simulate(sde, TILTED, t_end=1, dt=0.002, n_paths=3, seed=1)
     np.testing.assert_array_equal(few.final, run.final[:3])
-    with pytest.raises(ValueError, match="No states were saved at t = 0.7"):
+    with pytest.raises(ValueError, match="No states were saved"):
         run.law(0.7)
 
 

@@ -1,0 +1,91 @@
+"""The Brownian rotation of a rigid body."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
+
+
+class RotationalDiffusion(sm.StratonovichSDE):
+    """dR = R hat(D τ dt + √(2D) ∘dW) on SO(3). R takes the body's frame to the laboratory's.
+
+    A `scipy.spatial.transform.Rotation` can stand for points, and `sde.manifold.to_scipy` goes
+    back.
+
+    Parameters
+    ----------
+    diffusivity : a number, the principal values (D₁, D₂, D₃), or a symmetric 3 × 3 tensor
+        In the body's frame, in rad² per unit of time, and positive semi-definite.
+    torque : vector, or function of R, optional
+        τ in the body's frame, in units of k_B T. A function may name `t`. For a dipole p in a
+        field e it is `lambda R: np.cross(p, R.T @ e)`, and then the invariant density is
+        proportional to exp(e·Rp).
+
+    References
+    ----------
+    Favro, *Theory of the rotational Brownian motion of a free rigid body* (1960).
+    """
+
+    def __init__(self, diffusivity: Any = (1, 1, 1), torque: Any = None) -> None:
+        self._torque = torque if callable(torque) else None
+        constant = {} if torque is None or callable(torque) else {"torque": torque}
+        super().__init__(SpecialOrthogonal(3), {"diffusivity": diffusivity, **constant})
+
+    def validate(self) -> None:
+        D = sm.check.array(self.parameters["diffusivity"], "diffusivity")
+        if D.shape not in ((), (3,), (3, 3)):
+            raise sm.InputError(
+                "diffusivity must be a number, three numbers or a 3 × 3 tensor, not of shape "
+                f"{D.shape}."
+            )
+        if D.ndim < 2 and D.min() < 0:
+            raise sm.InputError(f"diffusivity must not be negative, but it contains {D.min():g}.")
+        if D.ndim == 2 and np.abs(D - D.T).max() > 1e-10 * np.abs(D).max():
+            raise sm.InputError(
+                "diffusivity must be a symmetric tensor. Its symmetric part is (D + D.T) / 2."
+            )
+        if D.ndim == 2 and (least := np.linalg.eigvalsh(D)[0]) < -1e-12 * np.abs(D).max():
+            raise sm.InputError(
+                f"diffusivity must be positive semi-definite, but it has the eigenvalue {least:g}."
+            )
+        if "torque" in self.parameters:
+            sm.check.array(self.parameters["torque"], "torque", (3,))
+        elif self._torque is not None:
+            sm.check.array(self._torque_at(np.eye(3), 0.0), "The value of torque", (3,))
+
+    def _torque_at(self, R: NDArray, t: Any) -> Any:
+        torque: Callable[..., Any] = self._torque  # type: ignore[assignment]
+        return torque(R, t=t) if "t" in inspect.signature(torque).parameters else torque(R)
+
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        driven = self._torque is not None or "torque" in self.parameters
+        return self._drift if driven else None, [partial(_noise, k) for k in range(3)]
+
+    def _drift(self, R: NDArray, t: Any, diffusivity: Any, torque: Any = None) -> NDArray:
+        torque = np.asarray(self._torque_at(R, t) if torque is None else torque)
+        return _turn(R, diffusivity @ torque if np.ndim(diffusivity) == 2 else diffusivity * torque)
+
+    @property
+    def defaults(self) -> sm.Defaults:
+        D = np.asarray(self.parameters["diffusivity"], dtype=float)
+        rate = (np.trace(D) if D.ndim == 2 else 3 * D.mean()) or 1
+        return sm.Defaults(np.eye(3), t_end=6 / rate, dt=0.002 / rate)
+
+
+def _noise(k: int, R: NDArray, diffusivity: Any) -> NDArray:
+    if np.ndim(diffusivity) < 2:
+        return _turn(R, np.sqrt(2 * diffusivity) * np.eye(3, dtype=int)[k])
+    values, axes = np.linalg.eigh(diffusivity)
+    value = values[k] if values[k] > 1e-14 * values[-1] else 0
+    return _turn(R, np.sqrt(2 * value) * axes[:, k])
+
+
+def _turn(R: NDArray, velocity: NDArray) -> NDArray:
+    """Return R hat(ω), for the angular velocity ω in the body's frame."""
+    return np.cross(R, velocity)

@@ -1,0 +1,117 @@
+"""The same run for many values of the parameters."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stratoman.base import checks
+from stratoman.base.errors import InputError
+from stratoman.equations.sde import StratonovichSDE, check_sde
+from stratoman.simulation.progress import reporter
+from stratoman.simulation.simulate import simulate
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The most combinations in one sweep.
+MAX_RUNS = 100_000
+
+
+def sweep(
+    sde: StratonovichSDE, x0: Any, parameters: Mapping[str, Sequence[Any]], **options: Any
+) -> "xarray.Dataset":
+    """Simulate an equation for every combination of some values of its parameters.
+
+    The kernel is compiled once. All the runs share one seed, so differences between them are
+    sharper than their standard errors suggest, and their errors are not independent.
+
+    Parameters
+    ----------
+    sde, x0 : as for `simulate`
+    parameters : mapping from names of parameters to lists of values
+    **options : passed to `simulate`. They must include `observe` or `stop_when`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `data` of the runs, with one more dimension for each parameter. With `stop_when` it
+        has `hitting_times` too. A parameter that is an array is indexed by position, and its
+        values are in the coordinate `name_value`.
+    """
+    import xarray
+
+    check_sde(sde)
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise InputError(
+            "parameters must map at least one name to a list of values, like {'D': [1, 2]}."
+        )
+    grids = {
+        name: checks.array(values, f"The values of {name}") for name, values in parameters.items()
+    }
+    if any(grid.ndim == 0 or not len(grid) for grid in grids.values()):
+        raise InputError("Each parameter needs a list of at least one value, like {'D': [1, 2]}.")
+    shape = tuple(map(len, grids.values()))
+    if math.prod(shape) > MAX_RUNS:
+        raise InputError(f"The sweep has {math.prod(shape):,} runs, and the limit is {MAX_RUNS:,}.")
+    if not options.get("observe") and options.get("stop_when") is None:
+        raise InputError("A sweep keeps only statistics, so it needs observe= or stop_when=.")
+    if refused := [name for name in ("save_at", "checkpoint") if options.get(name) is not None]:
+        raise InputError(
+            f"A sweep keeps no states, so it does not take {refused[0]}. For times, use observe_at."
+        )
+    if clashes := set(grids) & {*(options.get("observe") or ()), "time", "path"}:
+        raise InputError(
+            f"{clashes.pop()!r} names both a parameter and a variable of the result. Rename one."
+        )
+    # All of them first, so that a bad value is found before any work.
+    equations = [
+        sde.with_parameters(**dict(zip(grids, values, strict=True)))
+        for values in itertools.product(*parameters.values())
+    ]
+    progress, seed = options.get("progress"), checks.seed(options.get("seed"))
+
+    def run_one(equation: StratonovichSDE) -> "xarray.Dataset":
+        run = simulate(
+            equation, x0, **options | {"seed": seed, "progress": False, "keep_final": False}
+        )
+        data = (
+            run.data
+            if run.hitting_times is None
+            else run.data.assign(hitting_times=("path", run.hitting_times))
+        )
+        return data.assign_attrs(
+            seed=str(seed), dt=run.dt, n_paths=run.n_paths, integrator=run.integrator
+        )
+
+    results = []
+    # On a cluster several runs are in flight, since one small run would leave workers idle.
+    pool = None if options.get("client") is None else ThreadPoolExecutor(8)
+    try:
+        with reporter(progress, "Sweeping") as report:
+            for data in (map if pool is None else pool.map)(run_one, equations):
+                results.append(data)
+                report(len(results) / len(equations))
+    finally:
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+
+    first = results[0]
+    variables = {
+        name: (
+            (*grids, *v.dims),
+            np.reshape([data[name].values for data in results], shape + v.shape),
+        )
+        for name, v in first.items()
+    }
+    coords = {
+        name if grid.ndim == 1 else f"{name}_value": (
+            (name, *(f"{name}_axis_{i}" for i in range(grid.ndim - 1))),
+            grid,
+        )
+        for name, grid in grids.items()
+    }
+    return xarray.Dataset(variables, {"time": first.time.values, **coords}, first.attrs)

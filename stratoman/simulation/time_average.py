@@ -1,0 +1,53 @@
+"""Averages over time, whose terms are not independent."""
+
+from typing import Any
+
+import numpy as np
+
+from stratoman.base import checks
+from stratoman.base.errors import InputError, warn
+from stratoman.base.estimate import estimate
+
+_BATCHES = 24
+
+
+def time_average(values: Any) -> Any:
+    """Average a stationary series, with an error that allows for its autocorrelation.
+
+    The error is the standard error of the means of 24 consecutive batches, which also suits a
+    series that oscillates. It is itself uncertain by about 15%. There is a warning if the
+    batches are too short to be independent.
+
+    Parameters
+    ----------
+    values : array or DataArray, with equally spaced times along the first axis
+        For instance `run.data["z"].sel(time=slice(10, None))`. Leave out the transient.
+
+    Returns
+    -------
+    float or array, with `.error` and `.method`
+    """
+    if "time" in getattr(values, "dims", ()):
+        gaps = np.diff(values["time"].values) if "time" in values.coords else np.ones(1)
+        if len(gaps) and gaps.max() > 2.01 * gaps.min():
+            raise InputError("values must be at equally spaced times. Choose observe_at so.")
+        values = values.transpose("time", ...)
+    series = checks.array(values, "values")
+    if series.ndim == 0 or len(series) < 2 * _BATCHES:
+        raise InputError(f"values must have at least {2 * _BATCHES} times along its first axis.")
+
+    def batch_means(count: int) -> Any:
+        return np.array([batch.mean(axis=0) for batch in np.array_split(series, count)])
+
+    error = batch_means(_BATCHES).std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+    # If batches of a quarter of the length are still strongly correlated, these are too short.
+    quarters = batch_means(min(4 * _BATCHES, len(series))) - series.mean(axis=0)
+    floor = (1e-13 * np.abs(series).max()) ** 2
+    if (np.mean(quarters[1:] * quarters[:-1], axis=0) > 0.45 * quarters.var(axis=0) + floor).any():
+        warn(
+            "The series is short against its correlation time, or still drifts, so the error is "
+            "too small. Run for longer, or leave out more of the start."
+        )
+    return estimate(
+        series.mean(axis=0), f"mean over time, and standard error of {_BATCHES} batches", error
+    )

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from common import NORTH, STATE, assert_mean, assert_sample_mean
+from scipy.integrate import dblquad
+
+import stratoman as sm
+from stratoman_plugins import ThermalLLG
+
+
+def magnet(**arguments):
+    return sm.model("thermal_llg", **{"damping": 0.4, "temperature": 0.7} | arguments)
+
+
+def neel(sigma, damping=0.6, temperature=0.8):
+    """The equation with the barrier σ, and its free diffusion time τ_N."""
+    sde = magnet(anisotropy=sigma * temperature, damping=damping, temperature=temperature)
+    return sde, (1 + damping**2) / (2 * damping * temperature)
+
+
+@pytest.mark.parametrize("damping", [0.1, 1])
+@pytest.mark.parametrize("dt", [0.02, 0.005])
+def test_boltzmann_equilibrium(damping, dt):
+    sde = magnet(field=(0, 0, 1.4), damping=damping)
+    run = sm.simulate(sde, [1, 0, 0], t_end=50, dt=dt, n_paths=10_000, seed=1, observe=STATE)
+    assert_mean(run, "x", [0, 0, 1 / np.tanh(2) - 0.5], bias=dt / 4)
+
+
+def test_the_boltzmann_density_is_proved_invariant_for_any_energy():
+    sde = magnet(field=(0.3, 0, 1), anisotropy=1.7, axis=(1, 2, 2), energy=lambda m, c: c * m[0] ** 4, parameters={"c": 0.9})
+    E = lambda m: -0.3 * m[0] - m[2] - 1.7 * (m[0] + 2 * m[1] + 2 * m[2]) ** 2 / 9 + 0.9 * m[0] ** 4
+    assert sde.energy(NORTH) == pytest.approx(E(NORTH))
+    assert sm.is_invariant(sde, lambda m: np.exp(-E(m) / 0.7))
+    assert not sm.is_invariant(sde, lambda m: np.exp(-E(m) / 0.71))
+    assert sm.analyze(sde).attractive
+    measure, exact = sm.invariant_measure(sde), sm.Density(sde.manifold, lambda m: np.exp(-E(m) / 0.7))
+    np.testing.assert_allclose(measure.expect(STATE["x"]), exact.expect(STATE["x"]), atol=1e-8)
+
+
+def damped_precession(angle, damping):
+    """From (1, 0, 0), after precessing by ∫ H dt/(1 + α²) about the third axis."""
+    return np.array([np.cos(angle), np.sin(angle), np.sinh(damping * angle)]) / np.cosh(damping * angle)
+
+
+def test_damped_precession_in_a_field_that_changes():
+    sde = magnet(field=lambda t, ramp: [0, 0, 1.3 + ramp * t], temperature=0, parameters={"ramp": 0})
+    final = sm.simulate(sde.with_parameters(ramp=0.5), [1, 0, 0], t_end=2, dt=1e-3).final[0]
+    np.testing.assert_allclose(final, damped_precession(3.6 / 1.16, 0.4), atol=1e-5)
+
+
+def test_a_temperature_that_changes():
+    sde = magnet(temperature=lambda t: np.where(t < 1, 0.5, 0.1))
+    run = sm.simulate(sde, NORTH, t_end=2, dt=0.002, n_paths=10_000, seed=1, observe=STATE)
+    assert run.compiled
+    assert_mean(run, "x", NORTH * np.exp(-2 * 0.4 * 0.6 / 1.16), bias=1e-3)
+
+
+def test_a_spin_torque_acts_as_a_field_of_a_over_alpha():
+    """With everything along one axis, the density is proportional to exp((H + a/α) m_z/T)."""
+    sde = magnet(field=(0, 0, 0.5), spin_torque=(0, 0, 0.36))
+    assert sm.invariant_measure(sde).expect(lambda m: m[2]) == pytest.approx(1 / np.tanh(2) - 0.5)
+
+
+def test_two_coupled_spins():
+    sde = magnet(exchange=[[0, 1.4], [1.4, 0]])
+    observe = {"cos": lambda m: m[0] @ m[1]}
+    run = sm.simulate(sde, [NORTH, -NORTH], t_end=15, dt=0.01, n_paths=8000, seed=1, observe=observe)
+    assert_mean(run, "cos", 1 / np.tanh(2) - 0.5, bias=0.004)
+    assert sm.analyze(sde).attractive
+
+
+def test_si_units():
+    gamma, k_B, M, V, K = 1.76085963e11, 1.380649e-23, 8e5, 2e-25, 3e4
+    cold = ThermalLLG.from_si(saturation=M, volume=V, field=(0, 0, 0.2), damping=0.1, temperature=0)
+    final = sm.simulate(cold, [1, 0, 0], t_end=1e-10, dt=1e-13).final[0]
+    np.testing.assert_allclose(final, damped_precession(gamma * 0.2 * 1e-10 / 1.01, 0.1), atol=1e-4)
+
+    warm = cold.with_parameters(temperature=K * V / 2 / k_B, anisotropy=K, field=(0, 0, 0))
+    tau_N = 1.01 * M * V / (2 * 0.1 * gamma * K * V / 2)
+    assert 1 / sm.spectrum(warm).gap == pytest.approx(2.476222 * tau_N, rel=1e-6)
+    assert warm.energy(NORTH) == pytest.approx(-K * V, rel=1e-12, abs=0)
+    assert sm.analyze(warm).attractive
+    with pytest.warns(sm.StratomanWarning, match="too large.*Try dt = .e-12"):
+        sm.simulate(cold, [1, 0, 0], t_end=1e-9, dt=1e-10)
+
+
+@pytest.mark.parametrize(("sigma", "time"), [(0, 1), (2, 2.476222), (5, 14.770358), (10, 693.922396)])
+def test_neel_times(sigma, time):
+    sde, tau_N = neel(sigma)
+    assert 1 / sm.spectrum(sde, degree=32).gap == pytest.approx(time * tau_N, rel=1e-6)
+
+
+@pytest.mark.parametrize(("sigma", "time"), [(0, 1.386294), (2, 2.870758), (5, 15.135889)])
+def test_passage_times_from_pole_to_equator(sigma, time):
+    formula = 2 * dblquad(lambda y, x: np.exp(sigma * (y * y - x * x)) / (1 - x * x), 0, 1, lambda x: x, 1)[0]
+    assert formula == pytest.approx(time, abs=1e-6)
+    sde, tau_N = neel(sigma)
+    run = sm.simulate(sde, NORTH, t_end=1000, dt=0.004, n_paths=20_000, seed=1, stop_when=lambda m: m[2])
+    assert_sample_mean(run.hitting_times / tau_N, time)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"temperature": -1}, "temperature must not be negative"),
+        ({"temperature": lambda t: -1}, "temperature must not be negative"),
+        ({"damping": -0.1}, "damping must not be negative"),
+        ({"axis": (0, 0, 0)}, "axis must not be zero"),
+        ({"field": 1}, r"field must have shape \(3,\)"),
+        ({"field": lambda t, length: NORTH}, "field asks for `length`"),
+        ({"exchange": [[0, 1], [2, 0]]}, "exchange must be a symmetric"),
+        ({"exchange": 1}, "exchange must be a square matrix"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(sm.StratomanError, match=message):
+        magnet(**arguments)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from common import NORTH, S1, S2, assert_mean, assert_sample_mean, turn
+
+import stratoman as sm
+from stratoman.compiler.kernel import Kernel
+
+WALK = sm.SDE(S1, None, [lambda z: 0.8 * turn(z)])
+EXIT = {"x0": [1, 0], "stop_when": lambda z: z[0] - np.cos(0.6), "seed": 1}
+
+
+def test_the_bridge_removes_the_bias_of_the_grid():
+    """Looking only at the grid would give a mean 22% too long here, or 45 standard errors."""
+    run = sm.simulate(WALK, t_end=20, dt=0.01, n_paths=30_000, **EXIT)
+    assert_sample_mean(run.hitting_times, (0.6 / 0.8) ** 2, bias=0.003)
+    assert "mean hitting time is 0.5" in repr(run)
+
+
+def test_the_survival_curve_and_paths_that_never_stop():
+    run = sm.simulate(WALK, t_end=1, dt=0.002, n_paths=20_000, observe_at=[0.1, 0.4, 1], **EXIT)
+    k = np.arange(1, 99, 2)[:, None]
+    series = 4 / np.pi * np.sin(k * np.pi / 2) / k * np.exp(-((k * np.pi * 0.8 / 1.2) ** 2) * run.data.time.values / 2)
+    assert_mean(run, "survival", series.sum(axis=0), bias=1e-3, at=slice(None))
+    running = np.isinf(run.hitting_times)
+    assert running.mean() == pytest.approx(run.data.survival.values[-1])
+    assert f"{running.sum():,} of 20,000 paths have not stopped" in repr(run)
+    free = sm.simulate(WALK, [1, 0], t_end=1, dt=0.002, n_paths=20_000, seed=1)
+    np.testing.assert_array_equal(run.final[running], free.final[running])
+    assert np.abs(np.arccos(run.final[~running, 0]) - 0.6).max() < 0.2
+
+
+def test_without_noise_the_crossing_is_interpolated():
+    starts = [[1, 0], [0, 1], [-1, 0]]
+    run = sm.simulate(sm.SDE(S1, turn), starts, t_end=2, dt=0.01, stop_when=lambda z: z[0])
+    np.testing.assert_allclose(run.hitting_times, [np.pi / 2, 0, np.pi / 2], atol=1e-4)
+
+
+def test_hitting_times_depend_on_the_path_alone():
+    whole = sm.simulate(WALK, t_end=20, dt=0.001, n_paths=500, threads=3, **EXIT)
+    few = sm.simulate(WALK, t_end=20, dt=0.001, n_paths=3, save_at=[0.3, 7], keep_final=False, **EXIT)
+    np.testing.assert_array_equal(few.hitting_times, whole.hitting_times[:3])
+
+
+def test_finished_paths_cost_nothing(monkeypatch):
+    work, advance = [], Kernel.advance
+
+    def counting(self, state, paths, first, stops, source):
+        work.append(len(paths) * (stops[-1] - first))
+        return advance(self, state, paths, first, stops, source)
+
+    monkeypatch.setattr(Kernel, "advance", counting)
+    run = sm.simulate(WALK, t_end=1e6, dt=0.001, n_paths=1000, **EXIT)
+    assert sum(work) < 1.5 * run.hitting_times.sum() / 0.001
+
+
+@pytest.mark.parametrize("level", [lambda z: z, lambda z: z[2] < 0])
+def test_stop_when_must_give_one_number(level):
+    with pytest.raises(ValueError, match="stop_when must return one number"):
+        sm.simulate(sm.SDE(S2), NORTH, t_end=1, dt=0.1, stop_when=level)

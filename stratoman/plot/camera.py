@@ -44,13 +44,13 @@ class Camera:
     def stage(self, ax: "Axes", radius: float, *, solid: bool = False) -> None:
         """Fit the axes to a ball, and draw the labelled coordinate axes through it."""
         limits = (-1.3 * radius, 1.3 * radius)
-        ax.set(xlim=limits, ylim=(-1.08 * radius, limits[1]), aspect="equal")
+        ax.set(xlim=limits, ylim=(-1.12 * radius, limits[1]), aspect="equal")
         ax.set_axis_off()
         for name, (x, y, depth) in zip("xyz", radius * self.frame.T, strict=True):
-            if solid and depth < 0:
+            length = np.hypot(x, y) / radius
+            if length < 0.2 or (solid and depth < 0):
                 continue
-            # An axis that points at the viewer is drawn longer, so that its label clears the ball.
-            reach = min(1.1 * radius / max(np.hypot(x, y), 1e-9 * radius), 1.75)
+            reach = 1.1 / length  # so that the label clears the ball
             ends = np.array([1 if solid else 0, reach])
             ax.plot(ends * x, ends * y, color=GREY, linewidth=0.9, zorder=2 if solid else 1)
             place = 1.09 * reach * x, 1.09 * reach * y

@@ -53,7 +53,7 @@ def cells(counts: Any, *, colorbar: bool = True, ax: "Axes | None" = None) -> "P
         else:
             shapes += [np.array([centre, rim[j], rim[j + 1]]) for j in range(8)]
         badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": GREY}
-        ax.text(*centre, name, ha="center", va="center", bbox=badge, fontsize="small")
+        ax.text(*place, name, ha="center", va="center", bbox=badge, fontsize="small")
     # At least four standard deviations, so that mere sampling noise stays pale.
     limit = max(np.abs(excess).max(), 400 / np.sqrt(counts.mean()))
     drawn = PatchCollection([Polygon(s) for s in shapes], cmap="RdBu_r", edgecolor=GREY, lw=0.5)

@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 
     from stratoman.simulation import Run
 
-#: The pixels from pole to pole.
-_PIXELS = 420
-
 
 def density(
     partition: Partition,
@@ -110,12 +107,14 @@ def _draw(
         raise InputError(f"projection must be 'globe' or 'mollweide', not {brief(projection)}.")
     camera, width = Camera(view), 1 if projection == "globe" else 2
     ax = axes(ax, (2.4 + 2.6 * width, 4))
-    centres = [(np.arange(n) + 0.5) * 2 / n - 1 for n in (width * _PIXELS, _PIXELS)]
+    pixels = int(np.clip(1.4 * ax.bbox.height, 240, 1000))  # from pole to pole
+    centres = [(np.arange(n) + 0.5) * 2 / n - 1 for n in (width * pixels, pixels)]
     x, y = np.meshgrid(*centres)
     if projection == "globe":
         depth = np.sqrt(np.maximum(1 - x * x - y * y, 0))
-        points = np.stack([x, y, depth], axis=-1) @ camera.frame
-        points /= np.linalg.norm(points, axis=-1, keepdims=True)
+        points = np.einsum(
+            "i...,ij->...j", [x, y, depth] / np.hypot(np.hypot(x, y), depth), camera.frame
+        )
         camera.wireframe(ax, 1, solid=True)
     else:
         points = on_sphere(_latitude(np.arcsin(y)), np.pi * np.clip(x / np.sqrt(1 - y * y), -1, 1))

@@ -190,8 +190,8 @@ def _nearness(depth: Array, radius: float) -> Array:
 
 def _dots(ax: "Axes", projected: Array, radius: float, **style: Any) -> "PathCollection":
     x, y, depth = projected
-    size = np.clip(12_000 / len(x), 1.5, 25)
-    return ax.scatter(x, y, s=size, alpha=_nearness(depth, radius), lw=0, zorder=3, **style)
+    style |= {"s": np.clip(10_000 / len(x), 1.5, 25), "alpha": _nearness(depth, radius)}
+    return ax.scatter(x, y, lw=0, zorder=3, **style)
 
 
 def _segments(x: Array, y: Array) -> Any:

@@ -43,7 +43,8 @@ class Bench:
             seed = (self.seed + (zlib.crc32(name.encode()) << 32)) % 2**64
             chosen = {key: value for key, value in self._options.items() if value is not None}
             with reporter(self._progress, f"Simulating {name}") as report:
-                run = simulate(sde, x0, **{"seed": seed, "progress": report} | options | chosen)
+                options = {"seed": seed, "progress": report, **options, **chosen}
+                run = simulate(sde, x0, **options)
             self._folder.save(name, run)
             self._runs[name] = run
         return self._runs[name]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman import report
 
 #: A test rejects below this p-value. A reproduction makes about ten, so it rarely errs.
 LEVEL = 1e-4
@@ -29,7 +30,7 @@ def p_text(p: float) -> str:
 
 
 def claim_constraints(
-    section: "sm.report.Section", manifold: sm.Manifold, runs: Sequence[sm.Run], paper: str
+    section: report.Section, manifold: sm.Manifold, runs: Sequence[sm.Run], paper: str
 ) -> None:
     worst = max(np.abs(manifold.residual(run.final)).max() for run in runs)
     section.claim(
@@ -43,7 +44,7 @@ def claim_constraints(
 
 
 def claim_verdict(
-    section: "sm.report.Section", statement: str, verdict: "sm.Verdict", expected: str, paper: str
+    section: report.Section, statement: str, verdict: "sm.Verdict", expected: str, paper: str
 ) -> None:
     section.claim(
         statement,

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman import plot, report
 from stratoman_plugins.studies.runs import GRID, LEVELS, time_average
 
 
 def portrait(
-    section: "sm.report.Section",
+    section: report.Section,
     name: str,
     caption: str,
     run: sm.Run,
@@ -35,13 +36,13 @@ def portrait(
         for i, t in enumerate(times):
             ax = figure.add_axes((0.01 + 0.18 * i, 0.56, 0.18, 0.38))
             values = run.data["f_density"].sel(time=t, method="nearest")
-            image = sm.plot.density(GRID, values, norm=norm, colorbar=False, ax=ax)
+            image = plot.density(GRID, values, norm=norm, colorbar=False, ax=ax)
             _title(ax, f"$t$ = {float(values['time']):g}")
         _colorbar(figure, image, (0.925, 0.58), "density", "both")
 
         ax, average = figure.add_axes((0.06, 0.11, 0.31, 0.36)), GRID.density(time_average(run))
         linear = Normalize(0, max(average.max(), 2 * uniform))
-        image = sm.plot.density(
+        image = plot.density(
             GRID, average, projection="mollweide", norm=linear, colorbar=False, ax=ax
         )
         _title(ax, "time average")
@@ -50,11 +51,18 @@ def portrait(
         panels = [(0.475, 1, "mean"), (0.695, 0.1, "zoom")] if zoom else [(0.6, 1, "mean")]
         for left, radius, title in panels:
             ax = figure.add_axes((left, 0.04, 0.22, 0.44))
-            curve = sm.plot.mean_trajectory(
+            curve = plot.mean_trajectory(
                 run, observer, exact=exact, radius=radius, colorbar=False, ax=ax
             )
             _title(ax, title)
         _colorbar(figure, curve, (0.925, 0.13), "time $t$")
+
+
+def panels(figure: Any, rows: int, columns: int, **margins: float) -> Any:
+    """Return a grid of axes with fixed margins, which are far quicker than a computed layout."""
+    figure.set_layout_engine(None)
+    defaults = {"left": 0.07, "right": 0.98, "bottom": 0.14, "top": 0.92, "wspace": 0.2}
+    return figure.subplots(rows, columns, gridspec_kw=defaults | margins)
 
 
 def _title(ax: Any, text: str) -> None:

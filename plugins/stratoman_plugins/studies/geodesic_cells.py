@@ -3,22 +3,24 @@
 import numpy as np
 
 import stratoman as sm
+from stratoman import plot, report
 from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.partitions import BundleCells, CubeFaces
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.evidence import LEVEL
+from stratoman_plugins.studies.figures import panels
 from stratoman_plugins.studies.runs import PAPER, geodesic_run, history
 
 #: For each observer: its partition, and the least and most of 20,000 paths in the paper's cells.
 _PARTITIONS = {"faces": (CubeFaces, 3260, 3380), "cells": (BundleCells, 386, 455)}
 
 
-class GeodesicCells(sm.report.Study):
+class GeodesicCells(report.Study):
     """The geodesic equation with D = 1, in the 6 faces of S² and the 48 cells of M₁."""
 
     title, source, order = "The geodesic equation: position and velocity together", PAPER, 5
 
-    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+    def run(self, bench: report.Bench, section: report.Section) -> None:
         _, run = geodesic_run(bench, 1)
         gap = float(sm.spectrum(Geodesic(D=1, r=1), degree=2 if bench.quick else 4).gap)
         section.text(
@@ -33,16 +35,17 @@ class GeodesicCells(sm.report.Study):
             "points its way. Each panel has its own scale.",
             (11, 7),
         ) as figure:
-            for row, t in zip(figure.subplots(2, 2), (3, run.t_end), strict=True):
+            grid = panels(figure, 2, 2, left=0.01, bottom=0.01, top=0.96, wspace=0.05, hspace=0.1)
+            for row, t in zip(grid, (3, run.t_end), strict=True):
                 for ax, name in zip(row, _PARTITIONS, strict=True):
                     counts = run.data[f"{name}_count"].sel(time=t, method="nearest")
-                    sm.plot.cells(counts, ax=ax)
+                    plot.cells(counts, ax=ax)
                     ax.set_title(f"{len(counts)} cells, $t$ = {t:g}")
         _claim_decay(section, run, gap)
         _draw_errors(section, run, gap, bench.seed)
 
 
-def _claim_counts(section: sm.report.Section, run: sm.Run, name: str, seed: int) -> None:
+def _claim_counts(section: report.Section, run: sm.Run, name: str, seed: int) -> None:
     make, least, most = _PARTITIONS[name]
     counts, p = run.data[f"{name}_count"].values[-1], float(run.data[f"{name}_pvalue"][-1])
     draws = evidence.uniform_counts(make(), 20_000, seed)
@@ -62,7 +65,7 @@ def _claim_counts(section: sm.report.Section, run: sm.Run, name: str, seed: int)
     )
 
 
-def _claim_decay(section: sm.report.Section, run: sm.Run, gap: float) -> None:
+def _claim_decay(section: report.Section, run: sm.Run, gap: float) -> None:
     shares, times = run.data["cells"].values, run.data["time"].values
     uniform = 1 / shares.shape[1]
     errors, noise = np.abs(shares - uniform).max(axis=1), np.sqrt(uniform / run.n_paths)
@@ -81,16 +84,16 @@ def _claim_decay(section: sm.report.Section, run: sm.Run, gap: float) -> None:
     )
 
 
-def _draw_errors(section: sm.report.Section, run: sm.Run, gap: float, seed: int) -> None:
+def _draw_errors(section: report.Section, run: sm.Run, gap: float, seed: int) -> None:
     caption = (
         "E_max over the uniform density, for the position alone and with the velocity. Both fall "
         "at the exact rate until they meet the floor that sampling sets."
     )
     with section.figure("geodesic_cell_errors", caption, (10, 3.6)) as figure:
-        for ax, (name, (make, *_)) in zip(figure.subplots(1, 2), _PARTITIONS.items(), strict=True):
+        for ax, (name, (make, *_)) in zip(panels(figure, 1, 2), _PARTITIONS.items(), strict=True):
             partition = make()
             volume = partition.volumes.sum()
             floor = volume * evidence.sampling_floor(partition, run.n_paths, seed)
             errors = volume * history(run)[f"{name}_emax"]
-            sm.plot.convergence(errors["time"], errors, rate=gap, floor=floor, ax=ax)
+            plot.convergence(errors["time"], errors, rate=gap, floor=floor, ax=ax)
             ax.set(title=f"{len(partition)} cells", ylabel=r"relative $\mathcal{E}_{\max}$")

@@ -1,6 +1,7 @@
 """The densities and the means of Example II."""
 
 import stratoman as sm
+from stratoman import report
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.figures import portrait
 from stratoman_plugins.studies.runs import INTENSITIES, PAPER, geodesic_run, position
@@ -15,12 +16,12 @@ _CASES = {
 }
 
 
-class GeodesicDensities(sm.report.Study):
+class GeodesicDensities(report.Study):
     """The geodesic equation for five D: snapshots, time averages and means."""
 
     title, source, order = "The geodesic equation: densities and means", PAPER, 3
 
-    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+    def run(self, bench: report.Bench, section: report.Section) -> None:
         cases = {D: geodesic_run(bench, D) for D in INTENSITIES}
         section.text(
             "du = ξ dt, dξ = −|ξ|² u dt + √D (u × ξ) ∘dW, from u = (0, 1, 0) and ξ = (1, 0, 0). "

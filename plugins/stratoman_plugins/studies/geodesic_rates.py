@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import stratoman as sm
+from stratoman import plot, report
 from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.studies import evidence, runs
 from stratoman_plugins.studies.evidence import LEVEL
+from stratoman_plugins.studies.figures import panels
 from stratoman_plugins.studies.runs import GRID, INTENSITIES, LEVELS, PAPER, position, velocity
 
 #: The values of D among which the fastest is sought.
@@ -24,12 +26,12 @@ class Rate(NamedTuple):
         return f"{self.value:.4g} (from {self.low:.4g} to {self.high:.4g})"
 
 
-class GeodesicRates(sm.report.Study):
+class GeodesicRates(report.Study):
     """The geodesic equation: E_max against the time, and the exact rate for every D."""
 
     title, source, order = "The geodesic equation: how fast it converges", PAPER, 4
 
-    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+    def run(self, bench: report.Bench, section: report.Section) -> None:
         cases = {D: runs.geodesic_run(bench, D)[1] for D in INTENSITIES}
         sde, degree = Geodesic(r=1), 2 if bench.quick else 4
         spectra = {D: sm.spectrum(sde.with_parameters(D=D), degree=degree) for D in _SCAN}
@@ -81,7 +83,7 @@ def _oscillator_rate(D: Any) -> Any:
     return (D - np.sqrt(np.maximum(D * D - 16, 0))) / 4
 
 
-def _short_run(bench: sm.report.Bench, D: float, gap: float) -> sm.Run:
+def _short_run(bench: report.Bench, D: float, gap: float) -> sm.Run:
     sde = Geodesic(D, r=1)
     return bench.simulate(
         f"geodesic_fastest_D{D:g}",
@@ -94,7 +96,7 @@ def _short_run(bench: sm.report.Bench, D: float, gap: float) -> sm.Run:
     )
 
 
-def _claim_rate(section: sm.report.Section, D: float, run: sm.Run, rate: Rate, gap: float) -> None:
+def _claim_rate(section: report.Section, D: float, run: sm.Run, rate: Rate, gap: float) -> None:
     allowance = 1.5 * run.dt * max(D, 1)
     section.claim(
         f"D = {D:g}: the convergence is exponential, at the rate of the gap",
@@ -107,7 +109,7 @@ def _claim_rate(section: sm.report.Section, D: float, run: sm.Run, rate: Rate, g
     )
 
 
-def _claim_progress(section: sm.report.Section, cases: dict[float, sm.Run], floor: Any) -> None:
+def _claim_progress(section: report.Section, cases: dict[float, sm.Run], floor: Any) -> None:
     rows = []
     for D, run in cases.items():
         end, average = run.data.isel(time=-1), GRID.max_error(runs.time_average(run))
@@ -133,7 +135,7 @@ def _claim_progress(section: sm.report.Section, cases: dict[float, sm.Run], floo
 
 
 def _claim_fastest(
-    section: sm.report.Section, fastest: float, rates: dict[float, Rate], gaps: dict[float, float]
+    section: report.Section, fastest: float, rates: dict[float, Rate], gaps: dict[float, float]
 ) -> None:
     ordered = sorted(rates)
     rising = all(
@@ -156,7 +158,7 @@ def _claim_fastest(
 
 
 def _draw_errors(
-    section: sm.report.Section, cases: dict[float, sm.Run], gaps: dict[float, float], floor: Any
+    section: report.Section, cases: dict[float, sm.Run], gaps: dict[float, float], floor: Any
 ) -> None:
     from scipy.special import chdtri
 
@@ -169,31 +171,31 @@ def _draw_errors(
     )
     colors = ("#56b4e9", "#0072b2", "#009e73", "#e69f00", "#d55e00")
     with section.figure("geodesic_errors", caption, (11, 4.8)) as figure:
-        left, right = figure.subplots(1, 2)
+        left, right = panels(figure, 1, 2, bottom=0.11, top=0.86)
         for (D, run), color in zip(cases.items(), colors, strict=True):
             data, label = runs.history(run), f"$D$ = {D:g}\ngap {gaps[D]:.3g}"
             style: Any = {"rate": gaps[D], "label": label, "color": color}
             size = np.linalg.norm(np.c_[data["u"], data["xi"]], axis=1)
             # The mean of N uniform points has six independent coordinates of variance 1/3N.
             noise = np.sqrt(chdtri(6, [0.975, 0.025]) / (3 * run.n_paths))
-            sm.plot.convergence(data["time"], data["f_emax"], floor=floor, ax=left, **style)
-            sm.plot.convergence(data["time"], size, floor=noise, ax=right, **style)
+            plot.convergence(data["time"], data["f_emax"], floor=floor, ax=left, **style)
+            plot.convergence(data["time"], size, floor=noise, ax=right, **style)
         for ax, label in ((left, r"$\mathcal{E}_{\max}$"), (right, r"$|\mathrm{E}\,(u, \xi)|$")):
             ax.set(ylabel=label, xlim=(0, run.t_end))
             ax.get_legend().remove()
         handles = sorted(left.get_legend_handles_labels()[0], key=lambda h: h not in left.lines)
-        figure.legend(handles=handles, frameon=False, loc="outside upper center", ncols=6)
+        figure.legend(handles=handles, frameon=False, loc="upper center", ncols=6)
 
 
 def _draw_gaps(
-    section: sm.report.Section, rates: dict[float, Rate], gaps: dict[float, float], spectrum: Any
+    section: report.Section, rates: dict[float, Rate], gaps: dict[float, float], spectrum: Any
 ) -> None:
     caption = (
         "Left: the exact gap, and the measured rates with the ranges that five standard errors "
         "give. Right: the eigenvalues of the generator on M₁ for D = 1."
     )
     with section.figure("geodesic_gap", caption, (10, 3.8)) as figure:
-        left, right = figure.subplots(1, 2)
+        left, right = panels(figure, 1, 2)
         curve = np.union1d(np.geomspace(min(gaps), max(gaps), 400), [*gaps])
         left.loglog(curve, _oscillator_rate(curve), color="#0072b2", label="exact gap")
         value, low, high = np.transpose([*rates.values()])
@@ -204,4 +206,4 @@ def _draw_gaps(
         left.set(xlabel="noise intensity $D$", ylabel="rate of convergence")
         left.spines[["top", "right"]].set_visible(False)
         left.legend(frameon=False, fontsize="small")
-        sm.plot.spectrum(spectrum, ax=right)
+        plot.spectrum(spectrum, ax=right)

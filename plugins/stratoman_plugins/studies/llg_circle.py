@@ -3,18 +3,19 @@
 import numpy as np
 
 import stratoman as sm
+from stratoman import report
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.evidence import LEVEL, ROUNDING
 from stratoman_plugins.studies.figures import portrait
 from stratoman_plugins.studies.runs import PAPER, identity, llg_run
 
 
-class LLGCircle(sm.report.Study):
+class LLGCircle(report.Study):
     """LLG with h⊥ = 0: the law spreads over one circle."""
 
     title, source, order = "LLG with h⊥ = 0: the law spreads over one circle", PAPER, 1
 
-    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+    def run(self, bench: report.Bench, section: report.Section) -> None:
         sde, run = llg_run(bench, "llg_circle", (0, 0, 0))
         section.text(
             "dz = −z × h dt − z × (h + h⊥) ∘dW on S², with h = (0, 0, 1) and z₀ = (0, 1, 1)/√2. "

@@ -3,18 +3,19 @@
 import numpy as np
 
 import stratoman as sm
+from stratoman import plot, report
 from stratoman_plugins.studies import evidence
 from stratoman_plugins.studies.evidence import LEVEL
-from stratoman_plugins.studies.figures import portrait
+from stratoman_plugins.studies.figures import panels, portrait
 from stratoman_plugins.studies.runs import GRID, LEVELS, PAPER, identity, llg_run, time_average
 
 
-class LLGUniform(sm.report.Study):
+class LLGUniform(report.Study):
     """LLG with h⊥ = (0, 1, 0): the law becomes uniform."""
 
     title, source, order = "LLG with h⊥ = (0, 1, 0): the law becomes uniform", PAPER, 2
 
-    def run(self, bench: sm.report.Bench, section: sm.report.Section) -> None:
+    def run(self, bench: report.Bench, section: report.Section) -> None:
         sde, run = llg_run(bench, "llg_uniform", (0, 1, 0))
         spectrum = sm.spectrum(sde, degree=5)
         low, high = floor = evidence.sampling_floor(GRID, run.n_paths, bench.seed)
@@ -67,8 +68,8 @@ class LLGUniform(sm.report.Study):
             "slope of the spectral gap, on the right."
         )
         with section.figure("llg_rate", caption, (10, 3.6)) as figure:
-            left, right = figure.subplots(1, 2)
+            left, right = panels(figure, 1, 2)
             errors = run.data["f_emax"].sel(time=slice(0, 30))
-            sm.plot.convergence(errors["time"], errors, rate=spectrum.gap, floor=floor, ax=left)
+            plot.convergence(errors["time"], errors, rate=spectrum.gap, floor=floor, ax=left)
             left.set_ylabel(r"$\mathcal{E}_{\max}$")
-            sm.plot.spectrum(spectrum, ax=right)
+            plot.spectrum(spectrum, ax=right)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman import report
 from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.models.llg import LLG
 from stratoman_plugins.partitions import BundleCells, CubeFaces, PositionCells, SphereGrid
@@ -35,12 +36,12 @@ def velocity(point: NDArray) -> NDArray:
     return point[1]
 
 
-def llg_run(bench: "sm.report.Bench", name: str, h_perp: Any) -> tuple[LLG, sm.Run]:
+def llg_run(bench: report.Bench, name: str, h_perp: Any) -> tuple[LLG, sm.Run]:
     sde = LLG(h_perp=h_perp)
     return sde, _simulate(bench, name, sde, {"z": identity, "f": GRID}, sde.defaults.dt)
 
 
-def geodesic_run(bench: "sm.report.Bench", D: float) -> tuple[Geodesic, sm.Run]:
+def geodesic_run(bench: report.Bench, D: float) -> tuple[Geodesic, sm.Run]:
     sde, observe = Geodesic(D, r=1), {"u": position, "xi": velocity, "f": PositionCells(GRID)}
     if D == 1:
         observe |= {"faces": PositionCells(CubeFaces()), "cells": BundleCells()}
@@ -49,7 +50,7 @@ def geodesic_run(bench: "sm.report.Bench", D: float) -> tuple[Geodesic, sm.Run]:
     return sde, _simulate(bench, f"geodesic_D{D:g}", sde, observe, dt)
 
 
-def n_paths(bench: "sm.report.Bench") -> int:
+def n_paths(bench: report.Bench) -> int:
     """χ² wants five points in the smallest of the 482 cells, which takes 8,343 paths."""
     return 10_000 if bench.quick else 20_000
 
@@ -65,7 +66,7 @@ def history(run: sm.Run) -> Any:
 
 
 def _simulate(
-    bench: "sm.report.Bench", name: str, sde: sm.StratonovichSDE, observe: Any, dt: Any
+    bench: report.Bench, name: str, sde: sm.StratonovichSDE, observe: Any, dt: Any
 ) -> sm.Run:
     x0, t_end = sde.defaults[:2]
     assert t_end is not None

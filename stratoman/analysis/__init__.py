@@ -1,6 +1,7 @@
 """What can be proved and computed about an equation, for the most part without simulating it."""
 
 from stratoman.analysis.analyze import Analysis, analyze
+from stratoman.analysis.correlation import correlation
 from stratoman.analysis.decomposition import ErgodicDecomposition, ergodic_decomposition
 from stratoman.analysis.expectation import expectation
 from stratoman.analysis.invariance import is_ergodic, is_invariant
@@ -17,6 +18,7 @@ __all__ = [
     "UndecidedError",
     "Verdict",
     "analyze",
+    "correlation",
     "ergodic_decomposition",
     "expectation",
     "invariant_measure",

@@ -49,25 +49,37 @@ def expectation(
     -------
     float or array, shape (*t.shape, *shape of f), with `.exact`, `.error` and `.method`
     """
-    facts, times = Facts(sde), checks.array(t, "t")
-    if (times < 0).any():
-        raise InputError(f"t must not be negative, but it contains {times.min():g}.")
+    facts, times, start = Facts(sde), check_times(t), as_measure(x0, sde.manifold, "x0")
     degree = degree if degree is None else checks.integer(degree, "degree", at_least=1)
-    start = as_measure(x0, sde.manifold, "x0")
-    recorded = Formula.of(f, sde.manifold, sde.parameters, "f").program
-    if recorded.reads(1):
-        raise InputError("f must be a function of the point alone, not of the time.")
-    x = variables(sde.manifold.shape)
-    integrand = Integrand.of(Program([x], np.ravel(recorded(x, 0))))
-    if (integrand.degree or 0) > MAX_DEGREE:
-        raise InputError(f"f has degree {integrand.degree}, and the limit is {MAX_DEGREE}.")
-    result = _means(facts, integrand, start, times.ravel(), degree)
+    recorded, x = record(sde, f), variables(sde.manifold.shape)
+    integrand = Integrand.of(Program([x], np.ravel(recorded(x))))
+    result = means(facts, integrand, start, times.ravel(), degree)
     shape = times.shape + recorded.shape
     error = None if result.exact else result.error.reshape(shape)
     return estimate(np.asarray(result).reshape(shape), result.method, error)
 
 
-def _means(facts: Facts, f: Integrand, start: Measure, times: Array, degree: int | None) -> Any:
+def check_times(t: Any) -> Array:
+    times = checks.array(t, "t")
+    if (times < 0).any():
+        raise InputError(f"t must not be negative, but it contains {times.min():g}.")
+    return times
+
+
+def record(sde: StratonovichSDE, f: Any) -> Program:
+    """Trace a function of the point, which may name the parameters."""
+    program, x = (
+        Formula.of(f, sde.manifold, sde.parameters, "f").program,
+        variables(sde.manifold.shape),
+    )
+    if program.reads(1):
+        raise InputError("f must be a function of the point alone, not of the time.")
+    return Program([x], program(x, 0))
+
+
+def means(facts: Facts, f: Integrand, start: Measure, times: Array, degree: int | None) -> Any:
+    if (f.degree or 0) > MAX_DEGREE:
+        raise InputError(f"f has degree {f.degree}, and the limit is {MAX_DEGREE}.")
     closed, frame = keeps_degrees(facts), None
     if f.degree is not None and (not closed or facts.sde.linear_action() is not None):
         with contextlib.suppress(Undecidable), facts.working():
@@ -219,7 +231,7 @@ def _on_level_sets(facts: Facts, f: Integrand, start: Measure, times: Array) -> 
     matrices = np.array([basis.project(basis.apply(operator)) for operator in operators])
     exponents = np.array([powers[0], *(2 * power for power in powers[1:])])
 
-    def means(points: Array) -> Array:
+    def from_each(points: Array) -> Array:
         scales = np.linalg.norm(points[:, mask], axis=1)
         values = np.repeat(
             f.function(points)[:, None], len(times), axis=1
@@ -241,9 +253,9 @@ def _on_level_sets(facts: Facts, f: Integrand, start: Measure, times: Array) -> 
         and np.ptp(np.linalg.norm(start.manifold.probes[:, mask], axis=1)) < 1e-13
     )
     if finite:
-        result = start._average(Integrand(means, f.degree, True))
+        result = start._average(Integrand(from_each, f.degree, True))
     else:
-        result = Integrand(means, None, False).sample_mean(start.sample(4096, seed=0))
+        result = Integrand(from_each, None, False).sample_mean(start.sample(4096, seed=0))
     return estimate(
         result,
         f"exact on each level set, then {result.method}",

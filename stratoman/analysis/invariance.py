@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,7 @@ def is_invariant(sde: StratonovichSDE, nu: Measure | Callable[..., Any]) -> Verd
 
 def _decide(facts: Facts, nu: Measure) -> Verdict:
     routes = (_by_kind, _by_test_functions)
-    return first_answer(
-        (lambda route=route: route(facts, nu) for route in routes), facts.margin, ""
-    )  # type: ignore[misc]
+    return first_answer((partial(route, facts, nu) for route in routes), facts.margin, "")
 
 
 def _by_density(facts: Facts, density: Formula) -> Verdict:

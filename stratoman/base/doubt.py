@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from stratoman.base.errors import NotApplicableError
 
@@ -59,7 +60,7 @@ class Margin:
             self.smallest_kept = min(self.smallest_kept, float(ratio))
         return zero
 
-    def is_zero(self, ratio: float) -> bool:
+    def is_zero(self, ratio: Any) -> bool:
         if not (ratio <= ZERO or ratio >= CLEAR):
             raise too_close(ratio)
         return self.note(ratio, ratio <= ZERO)

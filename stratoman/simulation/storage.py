@@ -1,5 +1,6 @@
 """Runs as netCDF files. docs/file-format.md describes the layout."""
 
+import io
 import json
 import os
 import threading
@@ -35,6 +36,7 @@ def as_path(path: Any, name: str = "path") -> Path:
 
 
 def save(run: Run, path: Any) -> None:
+    import h5netcdf
     import xarray
 
     path, point = as_path(path), tuple(f"axis_{i}" for i in range(run.states.ndim - 2))
@@ -49,21 +51,21 @@ def save(run: Run, path: Any) -> None:
         "settings": json.dumps({name: getattr(run, name) for name in _SETTINGS}),
     }
     groups = {
-        "/": xarray.Dataset(attrs=header),
-        "/data": run.data,
-        "/paths": xarray.Dataset(arrays),
-        "/resume": xarray.Dataset(resume),
+        None: xarray.Dataset(attrs=header),
+        "data": run.data,
+        "paths": xarray.Dataset(arrays),
+        "resume": xarray.Dataset(resume),
     }
-    # With checksums, so that damage to the numbers is found when they are read.
-    encoding = {
-        group: {name: {"fletcher32": True} for name, v in data.variables.items() if v.size}
-        for group, data in groups.items()
-    }
-    # HDF5 copes badly with a full disk, so the file is made in memory.
-    with _hdf5:
-        content = xarray.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)
+    # HDF5 copes badly with a full disk, so the file is made in memory. It goes through a store
+    # of our own, because `to_netcdf` would ask any Dask cluster that is running for a lock.
+    content = io.BytesIO()
+    with _hdf5, h5netcdf.File(content, "w") as file:
+        for group, data in groups.items():
+            store = xarray.backends.H5NetCDFStore(file, group=group, mode="w", lock=False)
+            checksums = {name: {"fletcher32": True} for name, v in data.variables.items() if v.size}
+            data.dump_to_store(store, encoding=checksums)
     try:
-        write_atomically(path, content)
+        write_atomically(path, content.getbuffer())
     except OSError as error:
         raise StorageError(
             f"Cannot write {path}: {error.strerror or error}. A file that was there is unchanged."

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from common import NORTH, S2, Z0, python
 
 import stratoman as sm
+from common import NORTH, S2, Z0, python
 from stratoman.compiler import codegen, jit, noise
 from stratoman.integration.recording import record_step
 
@@ -34,7 +34,12 @@ def test_a_damaged_cache_costs_only_a_compilation(compilations, tmp_path):
     assert [compilations(), compilations()] == [2, 0]
     first, second = (tmp_path / "cache").iterdir()
     content = first.read_bytes()
-    for damaged in (b"", content[:-1], content[:200] + b"\xff" + content[201:], second.read_bytes()):
+    for damaged in (
+        b"",
+        content[:-1],
+        content[:200] + b"\xff" + content[201:],
+        second.read_bytes(),
+    ):
         first.write_bytes(damaged)
         assert [compilations(), compilations()] == [1, 0]
 
@@ -52,7 +57,10 @@ def test_an_upgrade_gets_new_kernels(compilations, monkeypatch):
 
 def test_processes_can_write_the_cache_at_once(tmp_path, monkeypatch):
     monkeypatch.setenv("STRATOMAN_CACHE_DIR", str(tmp_path))
-    code = "import stratoman as sm; print(sm.simulate(sm.model('llg'), [0, 0, 1], t_end=1, dt=0.1, seed=1).final)"
+    code = (
+        "import stratoman as sm; print(sm.simulate(sm.model('llg'), [0, 0, 1], t_end=1, dt=0.1, "
+        "seed=1).final)"
+    )
     with ThreadPoolExecutor(3) as pool:
         assert len(set(pool.map(python, [code] * 3))) == 1
     assert [path.suffix for path in tmp_path.iterdir()] == [".kernel"] * 2
@@ -61,15 +69,19 @@ def test_processes_can_write_the_cache_at_once(tmp_path, monkeypatch):
 def test_a_changed_constant_is_never_stale():
     axis, speed = NORTH.copy(), 1.0
     sde = sm.SDE(S2, lambda z: speed * np.cross(axis, z))
-    for speed, axis[2] in ((1.0, 1), (2.0, 1), (2.0, -0.25)):  # noqa: B020
+    for speed, axis[2] in ((1.0, 1), (2.0, 1), (2.0, -0.25)):
         final = sm.simulate(sde, [1, 0, 0], t_end=1, dt=0.001).final[0]
         assert final[1] == pytest.approx(np.sin(speed * axis[2]), abs=1e-6)
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_arithmetic_is_on_vectors():
-    sde = sm.SDE(S2, lambda z: np.sin(z[0]) * np.exp(z[1]) * np.cross(NORTH, z), sm.model("llg").diffusion)
+    sde = sm.SDE(
+        S2, lambda z: np.sin(z[0]) * np.exp(z[1]) * np.cross(NORTH, z), sm.model("llg").diffusion
+    )
     step = record_step(sde, sm.integrator("heun"), Z0[None], 0.01)
     for source in (codegen.source(step, 16), noise.source("gaussian", 16)):
-        kinds = re.findall(r"\bv?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\b", jit.assembly(source))
+        kinds = re.findall(
+            r"\bv?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\b", jit.assembly(source)
+        )
         assert kinds.count("p") > 20 * kinds.count("s")

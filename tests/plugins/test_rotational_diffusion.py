@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from common import NORTH, assert_mean
 from scipy.spatial.transform import Rotation
 
 import stratoman as sm
+from common import NORTH, assert_mean
 
 TURN = Rotation.from_rotvec([0.3, -0.5, 0.8])
 Q = TURN.as_matrix()
@@ -13,7 +13,9 @@ def body(diffusivity=(1, 2, 3), **arguments):
     return sm.model("rotational_diffusion", diffusivity=diffusivity, **arguments)
 
 
-@pytest.mark.parametrize("diffusivity", [(1, 2, 3), Q @ np.diag([1, 2, 3]) @ Q.T], ids=["axes", "tensor"])
+@pytest.mark.parametrize(
+    "diffusivity", [(1, 2, 3), Q @ np.diag([1, 2, 3]) @ Q.T], ids=["axes", "tensor"]
+)
 def test_perrins_rates(diffusivity):
     spectrum = sm.spectrum(body(diffusivity), degree=2)
     rates = lambda l: np.sort(-spectrum.eigenvalues[spectrum.degrees == l].real)[:: 2 * l + 1]
@@ -22,7 +24,9 @@ def test_perrins_rates(diffusivity):
 
 
 def test_the_diffusivities_belong_to_the_body():
-    run = sm.simulate(body(), TURN, t_end=0.2, dt=5e-4, n_paths=20_000, seed=1, observe={"R": lambda R: R})
+    run = sm.simulate(
+        body(), TURN, t_end=0.2, dt=5e-4, n_paths=20_000, seed=1, observe={"R": lambda R: R}
+    )
     assert run.integrator == "algorithm_a"
     assert_mean(run, "R", Q * np.exp(-0.2 * np.array([5, 4, 3])), bias=1e-3)
     rotations = run.manifold.to_scipy(run.final)
@@ -37,7 +41,9 @@ def test_the_correlations_of_a_symmetric_top(dt):
     decay = lambda l, m: np.exp(-(l * (l + 1) * across + m * m * (along - across)) * t)
     expected = {
         1: c * c * decay(1, 0) + s * s * decay(1, 1),
-        2: (3 * c * c - 1) ** 2 / 4 * decay(2, 0) + 3 * (s * c) ** 2 * decay(2, 1) + 0.75 * s**4 * decay(2, 2),
+        2: (3 * c * c - 1) ** 2 / 4 * decay(2, 0)
+        + 3 * (s * c) ** 2 * decay(2, 1)
+        + 0.75 * s**4 * decay(2, 2),
     }
     for l, values in expected.items():
         found = sm.correlation(sde, bond, t, legendre=l, dt=dt, seed=1)
@@ -47,7 +53,9 @@ def test_the_correlations_of_a_symmetric_top(dt):
 
 def test_a_dipole_in_a_field_reaches_boltzmann():
     sde = body((0.5, 1, 2), torque=lambda R: np.cross(NORTH, R.T @ [2, 0, 0]))
-    run = sm.simulate(sde, np.eye(3), t_end=5, dt=0.002, n_paths=8000, seed=1, observe={"p": lambda R: R @ NORTH})
+    run = sm.simulate(
+        sde, np.eye(3), t_end=5, dt=0.002, n_paths=8000, seed=1, observe={"p": lambda R: R @ NORTH}
+    )
     assert_mean(run, "p", [1 / np.tanh(2) - 0.5, 0, 0], bias=2e-3)
     assert sm.analyze(sde).attractive
     assert sm.is_invariant(sde, lambda R: np.exp(2 * R[0, 2]))
@@ -60,7 +68,12 @@ def test_one_axis_only():
 
 @pytest.mark.parametrize(
     ("diffusivity", "message"),
-    [((1, -2, 3), "not be negative"), ([[1, 2, 0], [2, 1, 0], [0, 0, 1]], "semi-definite"), (Q, "symmetric"), ((1, 2), "three numbers")],
+    [
+        ((1, -2, 3), "not be negative"),
+        ([[1, 2, 0], [2, 1, 0], [0, 0, 1]], "semi-definite"),
+        (Q, "symmetric"),
+        ((1, 2), "three numbers"),
+    ],
 )
 def test_bad_input(diffusivity, message):
     with pytest.raises(sm.InputError, match=message):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from common import NORTH, STATE, assert_mean, assert_sample_mean
 from scipy.integrate import dblquad
 
 import stratoman as sm
+from common import NORTH, STATE, assert_mean, assert_sample_mean
 from stratoman_plugins import ThermalLLG
 
 
@@ -26,23 +26,36 @@ def test_boltzmann_equilibrium(damping, dt):
 
 
 def test_the_boltzmann_density_is_proved_invariant_for_any_energy():
-    sde = magnet(field=(0.3, 0, 1), anisotropy=1.7, axis=(1, 2, 2), energy=lambda m, c: c * m[0] ** 4, parameters={"c": 0.9})
+    sde = magnet(
+        field=(0.3, 0, 1),
+        anisotropy=1.7,
+        axis=(1, 2, 2),
+        energy=lambda m, c: c * m[0] ** 4,
+        parameters={"c": 0.9},
+    )
     E = lambda m: -0.3 * m[0] - m[2] - 1.7 * (m[0] + 2 * m[1] + 2 * m[2]) ** 2 / 9 + 0.9 * m[0] ** 4
     assert sde.energy(NORTH) == pytest.approx(E(NORTH))
     assert sm.is_invariant(sde, lambda m: np.exp(-E(m) / 0.7))
     assert not sm.is_invariant(sde, lambda m: np.exp(-E(m) / 0.71))
     assert sm.analyze(sde).attractive
-    measure, exact = sm.invariant_measure(sde), sm.Density(sde.manifold, lambda m: np.exp(-E(m) / 0.7))
+    measure, exact = (
+        sm.invariant_measure(sde),
+        sm.Density(sde.manifold, lambda m: np.exp(-E(m) / 0.7)),
+    )
     np.testing.assert_allclose(measure.expect(STATE["x"]), exact.expect(STATE["x"]), atol=1e-8)
 
 
 def damped_precession(angle, damping):
     """From (1, 0, 0), after precessing by ∫ H dt/(1 + α²) about the third axis."""
-    return np.array([np.cos(angle), np.sin(angle), np.sinh(damping * angle)]) / np.cosh(damping * angle)
+    return np.array([np.cos(angle), np.sin(angle), np.sinh(damping * angle)]) / np.cosh(
+        damping * angle
+    )
 
 
 def test_damped_precession_in_a_field_that_changes():
-    sde = magnet(field=lambda t, ramp: [0, 0, 1.3 + ramp * t], temperature=0, parameters={"ramp": 0})
+    sde = magnet(
+        field=lambda t, ramp: [0, 0, 1.3 + ramp * t], temperature=0, parameters={"ramp": 0}
+    )
     final = sm.simulate(sde.with_parameters(ramp=0.5), [1, 0, 0], t_end=2, dt=1e-3).final[0]
     np.testing.assert_allclose(final, damped_precession(3.6 / 1.16, 0.4), atol=1e-5)
 
@@ -63,7 +76,9 @@ def test_a_spin_torque_acts_as_a_field_of_a_over_alpha():
 def test_two_coupled_spins():
     sde = magnet(exchange=[[0, 1.4], [1.4, 0]])
     observe = {"cos": lambda m: m[0] @ m[1]}
-    run = sm.simulate(sde, [NORTH, -NORTH], t_end=15, dt=0.01, n_paths=8000, seed=1, observe=observe)
+    run = sm.simulate(
+        sde, [NORTH, -NORTH], t_end=15, dt=0.01, n_paths=8000, seed=1, observe=observe
+    )
     assert_mean(run, "cos", 1 / np.tanh(2) - 0.5, bias=0.004)
     assert sm.analyze(sde).attractive
 
@@ -83,7 +98,9 @@ def test_si_units():
         sm.simulate(cold, [1, 0, 0], t_end=1e-9, dt=1e-10)
 
 
-@pytest.mark.parametrize(("sigma", "time"), [(0, 1), (2, 2.476222), (5, 14.770358), (10, 693.922396)])
+@pytest.mark.parametrize(
+    ("sigma", "time"), [(0, 1), (2, 2.476222), (5, 14.770358), (10, 693.922396)]
+)
 def test_neel_times(sigma, time):
     sde, tau_N = neel(sigma)
     assert 1 / sm.spectrum(sde, degree=32).gap == pytest.approx(time * tau_N, rel=1e-6)
@@ -91,10 +108,17 @@ def test_neel_times(sigma, time):
 
 @pytest.mark.parametrize(("sigma", "time"), [(0, 1.386294), (2, 2.870758), (5, 15.135889)])
 def test_passage_times_from_pole_to_equator(sigma, time):
-    formula = 2 * dblquad(lambda y, x: np.exp(sigma * (y * y - x * x)) / (1 - x * x), 0, 1, lambda x: x, 1)[0]
+    formula = (
+        2
+        * dblquad(lambda y, x: np.exp(sigma * (y * y - x * x)) / (1 - x * x), 0, 1, lambda x: x, 1)[
+            0
+        ]
+    )
     assert formula == pytest.approx(time, abs=1e-6)
     sde, tau_N = neel(sigma)
-    run = sm.simulate(sde, NORTH, t_end=1000, dt=0.004, n_paths=20_000, seed=1, stop_when=lambda m: m[2])
+    run = sm.simulate(
+        sde, NORTH, t_end=1000, dt=0.004, n_paths=20_000, seed=1, stop_when=lambda m: m[2]
+    )
     assert_sample_mean(run.hitting_times / tau_N, time)
 
 

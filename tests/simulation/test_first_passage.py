@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from common import NORTH, S1, S2, assert_mean, assert_sample_mean, turn
 
 import stratoman as sm
+from common import NORTH, S1, S2, assert_mean, assert_sample_mean, turn
 from stratoman.compiler.kernel import Kernel
 
 WALK = sm.SDE(S1, None, [lambda z: 0.8 * turn(z)])
@@ -19,7 +19,13 @@ def test_the_bridge_removes_the_bias_of_the_grid():
 def test_the_survival_curve_and_paths_that_never_stop():
     run = sm.simulate(WALK, t_end=1, dt=0.002, n_paths=20_000, observe_at=[0.1, 0.4, 1], **EXIT)
     k = np.arange(1, 99, 2)[:, None]
-    series = 4 / np.pi * np.sin(k * np.pi / 2) / k * np.exp(-((k * np.pi * 0.8 / 1.2) ** 2) * run.data.time.values / 2)
+    series = (
+        4
+        / np.pi
+        * np.sin(k * np.pi / 2)
+        / k
+        * np.exp(-((k * np.pi * 0.8 / 1.2) ** 2) * run.data.time.values / 2)
+    )
     assert_mean(run, "survival", series.sum(axis=0), bias=1e-3, at=slice(None))
     running = np.isinf(run.hitting_times)
     assert running.mean() == pytest.approx(run.data.survival.values[-1])
@@ -37,7 +43,9 @@ def test_without_noise_the_crossing_is_interpolated():
 
 def test_hitting_times_depend_on_the_path_alone():
     whole = sm.simulate(WALK, t_end=20, dt=0.001, n_paths=500, threads=3, **EXIT)
-    few = sm.simulate(WALK, t_end=20, dt=0.001, n_paths=3, save_at=[0.3, 7], keep_final=False, **EXIT)
+    few = sm.simulate(
+        WALK, t_end=20, dt=0.001, n_paths=3, save_at=[0.3, 7], keep_final=False, **EXIT
+    )
     np.testing.assert_array_equal(few.hitting_times, whole.hitting_times[:3])
 
 

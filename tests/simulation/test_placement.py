@@ -6,12 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from common import NORTH, S2, STATE, Z0, python
 
 import stratoman as sm
+from common import NORTH, S2, STATE, Z0, python
 from stratoman.simulation import executors
 
-SDE = sm.SDE(S2, lambda z, a: a * np.sin(z[0]) * np.cross(NORTH, z), [lambda z: np.cross([0, 1, 1], z)], {"a": 1})
+SDE = sm.SDE(
+    S2,
+    lambda z, a: a * np.sin(z[0]) * np.cross(NORTH, z),
+    [lambda z: np.cross([0, 1, 1], z)],
+    {"a": 1},
+)
 OPTIONS = {"t_end": 3, "dt": 0.01, "n_paths": 3000, "seed": 1, "observe": STATE, "save_at": [1, 3]}
 
 
@@ -27,7 +32,8 @@ def test_from_several_threads_at_once():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_after_a_fork():
-    assert "True" == python("""
+    assert (
+        python("""
         import multiprocessing, stratoman as sm
         def job(name):
             return sm.simulate(sm.model("llg"), [0, 0, 1], t_end=1, dt=0.01, n_paths=500, seed=1, integrator=name).final
@@ -36,12 +42,19 @@ def test_after_a_fork():
             a, heun = pool.map(job, ["algorithm_a", "heun"])
         print((a == before).all() and (heun == job("heun")).all())
     """)
+        == "True"
+    )
 
 
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         yield client
 
@@ -63,7 +76,17 @@ def test_a_cluster_gives_the_same_bits_even_if_a_worker_dies(client, tmp_path):
     assert any(client.run(lambda: executors._unpickled.cache_info().currsize).values())
 
     options = {"t_end": 1, "dt": 0.01, "n_paths": 200, "seed": 1, "observe": STATE}
-    assert sm.sweep(SDE, Z0, {"a": [0, 1, 2]}, client=client, **options).identical(sm.sweep(SDE, Z0, {"a": [0, 1, 2]}, **options))
+    assert sm.sweep(SDE, Z0, {"a": [0, 1, 2]}, client=client, **options).identical(
+        sm.sweep(SDE, Z0, {"a": [0, 1, 2]}, **options)
+    )
     with pytest.warns(sm.StratomanWarning, match="cannot be traced"):
-        slow = [sm.simulate(sm.SDE(S2, lambda z: max(z[0], 0) * np.cross(NORTH, z), SDE.diffusion), Z0, client=c, **options | {"t_end": 0.05}) for c in (None, client)]
+        slow = [
+            sm.simulate(
+                sm.SDE(S2, lambda z: max(z[0], 0) * np.cross(NORTH, z), SDE.diffusion),
+                Z0,
+                client=c,
+                **options | {"t_end": 0.05},
+            )
+            for c in (None, client)
+        ]
     np.testing.assert_array_equal(slow[0].final, slow[1].final)

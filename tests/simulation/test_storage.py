@@ -9,12 +9,19 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from common import S2, STATE, Z0
 
 import stratoman as sm
+from common import S2, STATE, Z0
 
 LLG = sm.model("llg")
-OPTIONS = {"t_end": 2, "dt": 0.01, "n_paths": 70, "seed": 2**64 - 1, "observe": STATE, "save_at": [0, 1, 2]}
+OPTIONS = {
+    "t_end": 2,
+    "dt": 0.01,
+    "n_paths": 70,
+    "seed": 2**64 - 1,
+    "observe": STATE,
+    "save_at": [0, 1, 2],
+}
 FIXTURE = Path(__file__).parent / "format-1.nc"
 
 
@@ -33,13 +40,19 @@ def assert_same(a, b):
 VARIANTS = [
     {},
     {"observe": None, "save_at": None},
-    {"observe": {"⟨z⟩ <b>": lambda z: z[2], "a": STATE["x"]}, "save_at": None, "observe_at": [0.5, 2]},
+    {
+        "observe": {"⟨z⟩ <b>": lambda z: z[2], "a": STATE["x"]},
+        "save_at": None,
+        "observe_at": [0.5, 2],
+    },
     {"x0": sm.Volume(S2), "stop_when": lambda z: z[2], "noise": "three_point"},
     {"noise": np.random.default_rng(0).normal(size=(200, 70, 1)) / 10},
 ]
 
 
-@pytest.mark.parametrize("options", [*VARIANTS, {"keep_final": False, "save_at": None}, {"n_paths": 1}])
+@pytest.mark.parametrize(
+    "options", [*VARIANTS, {"keep_final": False, "save_at": None}, {"n_paths": 1}]
+)
 def test_a_run_comes_back_whole(options, tmp_path):
     original = run(**options)
     original.save(tmp_path / "run.nc")
@@ -49,7 +62,9 @@ def test_a_run_comes_back_whole(options, tmp_path):
 
 def repeat(saved, **options):
     sde = sm.model(saved.recipe["model"], **saved.recipe["parameters"])
-    settings = {name: getattr(saved, name) for name in ("t_end", "dt", "n_paths", "seed", "integrator")}
+    settings = {
+        name: getattr(saved, name) for name in ("t_end", "dt", "n_paths", "seed", "integrator")
+    }
     return sm.simulate(sde, saved.x0, noise=saved.recipe["noise"], **settings | options)
 
 
@@ -107,7 +122,11 @@ def test_a_checkpoint_that_cannot_be_written_is_found_before_the_work(tmp_path):
 @pytest.mark.parametrize("options", VARIANTS)
 def test_a_finished_run_can_be_extended(options, tmp_path):
     path, whole = tmp_path / "run.nc", run(**options)
-    early = {k: [t for t in v if t <= 1.33] for k, v in (OPTIONS | options).items() if k.endswith("_at") and v}
+    early = {
+        k: [t for t in v if t <= 1.33]
+        for k, v in (OPTIONS | options).items()
+        if k.endswith("_at") and v
+    }
     if isinstance(options.get("noise"), np.ndarray):
         early["noise"] = options["noise"][:133]
     run(**options | early, t_end=1.33, checkpoint=path)
@@ -148,7 +167,9 @@ sm.simulate(sm.model("llg"), [0, 0, 1], t_end=float(sys.argv[2]), dt=0.01, n_pat
 
 def start_and_wait_for_progress(path, t_end):
     before = path.stat().st_mtime_ns if path.exists() else None
-    process = subprocess.Popen([sys.executable, "-c", LONG, path, str(t_end)], stderr=subprocess.PIPE)
+    process = subprocess.Popen(
+        [sys.executable, "-c", LONG, path, str(t_end)], stderr=subprocess.PIPE
+    )
     while process.poll() is None and (not path.exists() or path.stat().st_mtime_ns == before):
         time.sleep(0.01)
     return process
@@ -157,7 +178,11 @@ def start_and_wait_for_progress(path, t_end):
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_killed_and_interrupted_runs_end_on_the_same_bits(tmp_path):
     path, reached = tmp_path / "run.nc", []
-    for delay, how in zip(np.random.default_rng(0).uniform(0, 0.3, 3), (signal.SIGKILL, signal.SIGINT, signal.SIGKILL), strict=True):
+    for delay, how in zip(
+        np.random.default_rng(0).uniform(0, 0.3, 3),
+        (signal.SIGKILL, signal.SIGINT, signal.SIGKILL),
+        strict=True,
+    ):
         process = start_and_wait_for_progress(path, 1e7)
         time.sleep(delay)
         process.send_signal(how)
@@ -165,6 +190,13 @@ def test_killed_and_interrupted_runs_end_on_the_same_bits(tmp_path):
         assert (b"KeyboardInterrupt" in error) == (how == signal.SIGINT)
         reached.append(sm.load(path).t_end)
     assert 0 <= reached[0] < reached[1] < reached[2]
-    options = {"t_end": max(30_000, reached[-1] + 100), "seed": 1, "n_paths": 300, "save_at": None, "x0": [0, 0, 1], "observe_at": range(0, 30_000, 700)}
+    options = {
+        "t_end": max(30_000, reached[-1] + 100),
+        "seed": 1,
+        "n_paths": 300,
+        "save_at": None,
+        "x0": [0, 0, 1],
+        "observe_at": range(0, 30_000, 700),
+    }
     assert_same(run(checkpoint=path, **options), run(**options))
     assert os.listdir(tmp_path) == ["run.nc"]

@@ -1,0 +1,44 @@
+"""Timing on a noisy machine: contestants take turns, and medians are compared."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+
+def medians(contestants, rounds=5):
+    """Return the median seconds of each function, after one run to compile it."""
+    times = {name: [] for name in contestants}
+    for _ in range(rounds + 1):
+        for name, function in contestants.items():
+            start = time.perf_counter()
+            function()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def in_new_process(*arguments, **environment):
+    """Run Python with the arguments. Return the seconds, the peak megabytes and the output."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *arguments],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    )
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return (
+        time.perf_counter() - start,
+        usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
+        output,
+    )
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -47,4 +47,5 @@ class GeodesicDensities(report.Study):
             statement = f"D = {D:g}: the mean follows the damped oscillator"
             exact = section.claim_means(statement, sde, run, "u", position, paper=paper)
             caption = f"The geodesic equation with D = {D:g}."
-            portrait(section, f"geodesic_D{D:g}", caption, run, "u", exact, times)
+            if not bench.quick or D in INTENSITIES[::2]:
+                portrait(section, f"geodesic_D{D:g}", caption, run, "u", exact, times)

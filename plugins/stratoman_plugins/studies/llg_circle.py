@@ -58,7 +58,7 @@ class LLGCircle(report.Study):
             paper="E z(t) → (z₀, h) h.",
         )
         caption = "LLG with h⊥ = 0."
-        portrait(section, "llg_circle", caption, run, "z", exact, (0, 0.25, 1, 4, run.t_end))
+        portrait(section, "llg_circle", caption, run, "z", exact, (0, 0.5, 1, 4, run.t_end))
 
 
 def _uniform_angles(angles: np.ndarray) -> float:

@@ -20,8 +20,6 @@ INTENSITIES = (0.01, 0.1, 1, 10, 100)
 #: The time average takes this many levels at the end of a run.
 LEVELS = 100
 GRID = SphereGrid()
-#: The time between two observations.
-_INTERVAL = 0.25
 
 
 def identity(z: NDArray) -> NDArray:
@@ -62,7 +60,7 @@ def time_average(run: sm.Run) -> NDArray:
 
 def history(run: sm.Run) -> Any:
     """Return the data at equal intervals, without the levels that serve the time average."""
-    return run.data.sel(time=np.arange(0, run.t_end + _INTERVAL / 2, _INTERVAL), method="nearest")
+    return run.data.isel(time=[*range(run.data.sizes["time"] - LEVELS), -1])
 
 
 def _simulate(
@@ -70,7 +68,7 @@ def _simulate(
 ) -> sm.Run:
     x0, t_end = sde.defaults[:2]
     assert t_end is not None
-    times = np.r_[np.arange(0, t_end, _INTERVAL), t_end - dt * np.arange(LEVELS)]
+    times = np.r_[np.arange(0, t_end, 0.5 if bench.quick else 0.25), t_end - dt * np.arange(LEVELS)]
     return bench.simulate(
         name, sde, x0, t_end=t_end, dt=dt, n_paths=n_paths(bench), observe=observe, observe_at=times
     )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from stratoman.analysis import expectation
-from stratoman.base.checks import brief
 from stratoman.equations import StratonovichSDE
 from stratoman.equations.frequencies import fastest_rate
 from stratoman.plot.canvas import observed
@@ -65,7 +64,7 @@ class Agreement:
     def ending(self) -> tuple[str, str]:
         """Return the simulated and the exact mean at the last time, as text."""
         decimals = _decimals(np.max(self.stderr[-1]), np.abs(self.mean).max())
-        mean, exact = (brief(np.round(x[-1], decimals) + 0.0, 120) for x in (self.mean, self.exact))
+        mean, exact = (_numbers(x[-1], decimals) for x in (self.mean, self.exact))
         at = f" at t = {self.times[-1]:g}"
         theory = "" if self.theory.exact else f" ± {np.max(self.theory.error[-1]):.1g} (not exact)"
         return f"{mean} ± {np.max(self.stderr[-1]):.2g}{at}", exact + theory + at
@@ -86,6 +85,11 @@ def mean_rows(run: Run, name: str, agreement: Agreement | None) -> list[list[str
             doubt = "" if agreement.theory.exact else f" ± {agreement.theory.error[at]:.1g}"
             rows[-1].append(f"{agreement.exact[at]: z.{n + 2}f}{doubt}")
     return rows
+
+
+def _numbers(values: Any, decimals: int) -> str:
+    shown = ", ".join(f"{value:z.{decimals}f}" for value in np.ravel(values)[:6])
+    return f"({shown}{', …' if np.size(values) > 6 else ''})" if np.ndim(values) else shown
 
 
 def _decimals(error: float, size: float) -> int:

@@ -49,7 +49,7 @@ def claim_verdict(
     section.claim(
         statement,
         passed=None if verdict.status == "undecided" else verdict.status == expected,
-        criterion=f"The verdict of sm.analyze, from the fields alone, is “{expected}”.",
+        criterion="sm.analyze proves it, from the fields alone.",
         paper=paper,
-        exact=str(verdict),
+        exact=str(verdict).removeprefix(f"{expected}: "),
     )

@@ -102,7 +102,7 @@ def _claim_rate(section: report.Section, D: float, run: sm.Run, rate: Rate, gap:
         f"D = {D:g}: the convergence is exponential, at the rate of the gap",
         passed=rate.low - allowance * gap <= gap <= rate.high + allowance * gap,
         criterion="The gap lies in the range that five standard errors give to the rate at which "
-        f"E u and E ξ decay, widened by {allowance:.2%} (1.5 dt × max(D, 1)) for the time step.",
+        f"E u and E ξ decay, widened by {100 * allowance:.3g}% (1.5 dt × max(D, 1)) for the time step.",
         paper="It gives no rate.",
         measured=str(rate),
         exact=f"{gap:.8g}",
@@ -163,7 +163,7 @@ def _draw_errors(
     from scipy.special import chdtri
 
     caption = (
-        "Left: E_max against the time. Truly uniform points leave it in the grey band in 95% of "
+        "Left: E_max against the time. For uniform points it lies in the grey band in 95% of "
         "samples. The band is set by the small cells near the poles, so a curve can enter it "
         "while the law is still far from uniform. Right: the size of the mean of (u, ξ), which "
         "shows that, and the rate. Each dashed line has the slope of the exact gap, and only its "

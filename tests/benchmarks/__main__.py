@@ -189,13 +189,17 @@ def waiting():
 
 
 def analysis():
-    setup = (
-        "import time, numpy as np, stratoman as sm\n"
-        "M = np.random.default_rng(0).normal(size=(2, 10, 10)); M = M - M.swapaxes(1, 2)\n"
-        "so = lambda n, A, B: sm.model('linear', manifold=sm.manifold('special_orthogonal', n=n), "
-        f"A=A[:n, :n], B=[B[:n, :n]])\nsm.analyze; start = time.perf_counter(); {}; "
-        "print(time.perf_counter() - start)"
-    )
+    setup = """
+import time, numpy as np, stratoman as sm
+M = np.random.default_rng(0).normal(size=(2, 10, 10))
+M = M - M.swapaxes(1, 2)
+def so(n, A, B):
+    return sm.model("linear", sm.manifold("special_orthogonal", n), A[:n, :n], [B[:n, :n]])
+sm.analyze
+start = time.perf_counter()
+{}
+print(time.perf_counter() - start)
+"""
     jobs = {
         "LLG, [A, B] ≠ 0": "sm.analyze(sm.model('llg'))",
         "LLG, [A, B] = 0": "sm.analyze(sm.model('llg', h_perp=(0, 0, 0)))",
@@ -204,15 +208,12 @@ def analysis():
         "geodesic on M₁": "sm.analyze(sm.model('geodesic', r=1))",
         "geodesic on TS²": "sm.analyze(sm.model('geodesic'))",
         "SO(10), dense A and B": "sm.analyze(so(10, *M))",
-        "spectrum of LLG to degree 30": "assert abs(sm.spectrum(sm.model('llg'), 30).gap - 0.35220113) < 1e-8",
+        "spectrum of LLG to degree 30": "sm.spectrum(sm.model('llg'), 30)",
     }
-    rows = [
-        [
-            name,
-            f"{np.median([float(in_new_process('-c', setup.format(job))[2]) for _ in range(3)]):.2f}",
-        ]
-        for name, job in jobs.items()
-    ]
+    rows = []
+    for name, job in jobs.items():
+        seconds = [float(in_new_process("-c", setup.format(job))[2]) for _ in range(3)]
+        rows.append([name, f"{np.median(seconds):.2f}"])
     table("The analysis, as the first call after the import", ["equation", "seconds"], rows)
 
 

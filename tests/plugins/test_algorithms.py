@@ -239,3 +239,30 @@ def test_a_with_rotations_from_both_sides_stays_on_the_group():
     final = sm.simulate(sm.SDE(SO3, lambda Z: A @ Z + Z @ B), np.eye(3), t_end=1, dt=0.001).final[0]
     np.testing.assert_allclose(final, expm(A) @ expm(B), atol=1e-6)
     assert SO3.belongs(final, atol=1e-14)
+
+
+def test_the_printed_multipliers_leave_the_sphere():
+    k, increments = 0.01, np.random.default_rng(1).normal(size=300) * 0.1
+
+    def run(numerator, before):
+        U, V = [before, U0[0]], [(U0[0] - before) / k] * 2
+
+        def next_velocity(new, dw):
+            W = (U[-1] + k * new + U[-2]) / 2
+            multiplier = numerator(U, V, new, W) / (W @ W)
+            return V[-1] + k * multiplier * W + np.cross(W, new + V[-1]) * dw / 2
+
+        for dw in increments:
+            V.append(iterate(lambda new, dw=dw: next_velocity(new, dw), V[-1]))
+            U.append(U[-1] + k * V[-1])
+        return np.abs(np.linalg.norm(U[1:], axis=1) - 1).max(), np.sum(np.square(V), axis=1)
+
+    c = 1 - k * k / 2
+    on_sphere, on_tangent = c * U0[0] - np.sqrt(1 - c * c) * U0[1], U0[0] - k * U0[1]
+    experiments = lambda U, V, new, W: -2 * V[-1] @ W + (1 - U[-2] @ U[-2]) / (2 * k)
+    assert run(lambda U, V, new, W: -V[-1] @ V[-2], on_sphere)[0] > 1e-6
+    assert run(lambda U, V, new, W: -V[-1] @ new, on_sphere)[0] < 1e-12
+    assert run(experiments, on_tangent)[0] > 1e-3
+    error, energies = run(lambda *state: experiments(*state) / k, on_tangent)
+    assert error < 1e-12
+    np.testing.assert_allclose(energies[2:] - 1, k * k / 4, rtol=0.05)

@@ -36,7 +36,8 @@ def test_after_a_fork():
         python("""
         import multiprocessing, stratoman as sm
         def job(name):
-            return sm.simulate(sm.model("llg"), [0, 0, 1], t_end=1, dt=0.01, n_paths=500, seed=1, integrator=name).final
+            options = dict(t_end=1, dt=0.01, n_paths=500, seed=1, integrator=name)
+            return sm.simulate(sm.model("llg"), [0, 0, 1], **options).final
         before = job("algorithm_a")
         with multiprocessing.get_context("fork").Pool(2) as pool:
             a, heun = pool.map(job, ["algorithm_a", "heun"])

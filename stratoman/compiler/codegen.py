@@ -18,7 +18,7 @@ _ARGUMENTS = {
     "ptr %paths": ctypes.c_void_p,  # the index of each path in the run
     "i64 %n_paths": ctypes.c_uint64,  # a multiple of the width
     "i64 %first": ctypes.c_uint64,  # the step that the paths are at
-    "ptr %stops": ctypes.c_void_p,  # later steps, increasing
+    "ptr %stops": ctypes.c_void_p,  # increasing steps, from that one on
     "i64 %n_stops": ctypes.c_uint64,
     "ptr %scalars": ctypes.c_void_p,  # dt, the scale of the noise, then the parameters
     "ptr %generator": ctypes.c_void_p,  # see noise.source; null if the noise is given
@@ -74,33 +74,34 @@ def source(step: Program, width: int) -> str:
 
         with f.loop(0, "%n_stops") as index:
             stop = f.load_scalar(WORD, "%stops", index)
-            top = f.label()
-            now = reached.get()
-            with f.when(f.integer("icmp eq", now, ready.get())):
-                tile, into = f.integer("udiv", now, TILE), f.integer("urem", now, TILE)
-                origin = f.integer("sub", now, into)
-                ready.set(smaller(f.integer("add", origin, TILE), last))
-                if n_channels:
-                    f.write(
-                        f"call void %generator(ptr %noise, ptr {f.address('%paths', group)}, "
-                        f"i64 {tile}, i64 {f.integer('sub', ready.get(), origin)}, "
-                        f"i64 {n_channels}, i64 %seed)"
-                    )
-                noise.set(f.address("%noise", f.integer("mul", into, per_step)))
-            until = smaller(ready.get(), stop)
+            with f.when(f.integer("icmp slt", reached.get(), stop)):
+                top = f.label()
+                now = reached.get()
+                with f.when(f.integer("icmp eq", now, ready.get())):
+                    tile, into = f.integer("udiv", now, TILE), f.integer("urem", now, TILE)
+                    origin = f.integer("sub", now, into)
+                    ready.set(smaller(f.integer("add", origin, TILE), last))
+                    if n_channels:
+                        f.write(
+                            f"call void %generator(ptr %noise, ptr {f.address('%paths', group)}, "
+                            f"i64 {tile}, i64 {f.integer('sub', ready.get(), origin)}, "
+                            f"i64 {n_channels}, i64 %seed)"
+                        )
+                    noise.set(f.address("%noise", f.integer("mul", into, per_step)))
+                until = smaller(ready.get(), stop)
 
-            with f.loop(now, until) as n:
-                t = f.emit(f"fmul double {f.emit(f'sitofp i64 {n} to double')}, {dt}")
-                numbers = [f.load(REAL, noise.get(), k * width) for k in range(n_channels)]
-                noise.set(f.address(noise.get(), per_step))
-                inputs = [Lanes(f, REAL, cell.get()) for cell in state]
-                inputs += [f.broadcast(REAL, t), f.broadcast(REAL, dt)]
-                inputs += [number * f.broadcast(REAL, scale) for number in numbers]
-                for cell, value in zip(state, step.run(inputs, _Writer(f)), strict=True):
-                    cell.set(value.name)
+                with f.loop(now, until) as n:
+                    t = f.emit(f"fmul double {f.emit(f'sitofp i64 {n} to double')}, {dt}")
+                    numbers = [f.load(REAL, noise.get(), k * width) for k in range(n_channels)]
+                    noise.set(f.address(noise.get(), per_step))
+                    inputs = [Lanes(f, REAL, cell.get()) for cell in state]
+                    inputs += [f.broadcast(REAL, t), f.broadcast(REAL, dt)]
+                    inputs += [number * f.broadcast(REAL, scale) for number in numbers]
+                    for cell, value in zip(state, step.run(inputs, _Writer(f)), strict=True):
+                        cell.set(value.name)
 
-            reached.set(until)
-            f.repeat(top, until=f.integer("icmp eq", until, stop))
+                reached.set(until)
+                f.repeat(top, until=f.integer("icmp eq", until, stop))
             for row, cell in enumerate(state):
                 place = entry(f.integer("add", f.integer("mul", index, n_rows), row), group)
                 f.store(Lanes(f, REAL, cell.get()), "%out", place)

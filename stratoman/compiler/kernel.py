@@ -1,7 +1,8 @@
 """Advancing a block of paths: in machine code if the step was traced, and otherwise on NumPy."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,13 +49,21 @@ class Kernel:
         library_calls = self.source.count("extractelement") / self.width
         return 5e-11 * (self.step.cost + 50 * self.n_channels + 400 * library_calls + 10)
 
-    def advance(self, state: Array, paths: Array, first: int, stops: Array, source: Noise) -> Array:
+    def advance(
+        self,
+        state: Array,
+        paths: Array,
+        first: int,
+        stops: Array,
+        source: Noise,
+        allocate: Callable[[Any], Array] = np.empty,
+    ) -> Array:
         """Advance `state[coordinate, path]` from the step `first`.
 
         Returns the states after each of the steps `stops`, shape (stops, coordinates, paths).
         """
         if self.compiled:
-            return self._in_machine_code(state, paths, first, stops, source)
+            return self._in_machine_code(state, paths, first, stops, source, allocate)
         out, rows = np.empty((len(stops), *state.shape)), list(state)
         increments, n = self.increments(paths, range(first, stops[-1]), source), first
         for snapshot, stop in zip(out, stops, strict=True):
@@ -79,7 +88,13 @@ class Kernel:
         return drawn
 
     def _in_machine_code(
-        self, state: Array, paths: Array, first: int, stops: Array, source: Noise
+        self,
+        state: Array,
+        paths: Array,
+        first: int,
+        stops: Array,
+        source: Noise,
+        allocate: Callable[[Any], Array],
     ) -> Array:
         n = len(paths)
         # The last path is repeated to fill its group, so all paths run the same instructions.
@@ -95,7 +110,7 @@ class Kernel:
             given = self.increments(paths, range(first, stops[-1]), source)[..., lanes]
             numbers = np.ascontiguousarray(np.moveaxis(given.reshape(shape), 2, 0))
         scalars = np.array([self.dt, scale, *self._parameters])
-        out = np.empty((len(stops), *start.shape))
+        out = allocate((len(stops), *start.shape))
         code = jit.load(self.source, codegen.ARGUMENT_TYPES)
         code.function(
             *(array.ctypes.data for array in (out, start, indices)),

@@ -84,9 +84,9 @@ class Driver:
         step, fresh = (0, True) if state is None else (tally.step, False)
         state = plan.initial_state(paths) if state is None else state
         while fresh or step < plan.grid.n_steps:
-            # The start is a stretch of no steps, in which time 0 is saved and observed.
-            end = 0 if fresh else self._end_of_stretch(step, state)
-            self._run_stretch(paths, state, step, end)
+            # A first pause before any step finds a checkpoint that cannot be written.
+            end = 0 if fresh and self.pause else self._end_of_stretch(step, state)
+            self._run_stretch(paths, state, step, end, fresh)
             step, fresh = end, False
             if tally.hitting_times is not None:
                 tally.hitting_times[paths.start : paths.stop] = state[:, -1]
@@ -109,14 +109,12 @@ class Driver:
         last = np.searchsorted(self.stops, step, side="right") + _TASK_NUMBERS // per_stop
         return min(end, int(self.stops[last])) if last < len(self.stops) else end
 
-    def _run_stretch(self, paths: range, state: Array, step: int, end: int) -> None:
+    def _run_stretch(self, paths: range, state: Array, step: int, end: int, fresh: bool) -> None:
         plan, tally = self.plan, self.tally
-        bounds = [step + 1 if end else 0, end + 1]
+        bounds = [0 if fresh else step + 1, end + 1]
         saves = slice(*np.searchsorted(tally.save_steps, bounds))
         observations = slice(*np.searchsorted(tally.observe_steps, bounds))
         stops = self.stops[slice(*np.searchsorted(self.stops, bounds))]
-        if not end and not len(stops):
-            return
         stops = np.union1d(stops, [end])
         saved = np.isin(stops, tally.save_steps[saves])
         observed = np.isin(stops, tally.observe_steps[observations]) & bool(plan.observers)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import InputError, InputTypeError, SimulationError
+from stratoman.compiler.moments import row_moments
 from stratoman.equations import StratonovichSDE
 from stratoman.geometry.parameters import PointFunction
 from stratoman.measures import Partition
@@ -26,7 +27,7 @@ class Mean:
             points
         )
         self.summary_shape = (2, len(self.program.outputs))
-        self.footprint = len(self.program.code) + len(self.program.outputs)
+        self.footprint = len(self.program.code)
 
     def reduce(self, states: Array, times: Array) -> Array:
         """Summarise `states[time, coordinate, path]`."""
@@ -34,10 +35,7 @@ class Mean:
         columns = self.program.evaluate_rows([*states.swapaxes(0, 1), times[:, None]])
         with np.errstate(all="ignore"):
             for i, column in enumerate(columns):
-                values = np.broadcast_to(column, states[:, 0].shape)
-                summary[:, 0, i] = mean = values.sum(axis=1) / values.shape[1]
-                deviations = values - mean[:, None]
-                summary[:, 1, i] = np.square(deviations, out=deviations).sum(axis=1)
+                summary[:, :, i] = row_moments(np.broadcast_to(column, states[:, 0].shape))
         finite = np.isfinite(summary).all(axis=(1, 2))
         if not finite.all():
             raise SimulationError(

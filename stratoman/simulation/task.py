@@ -1,5 +1,7 @@
 """The unit of work: one block of paths over one stretch of steps, on any thread or machine."""
 
+import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,20 @@ class Outcome(NamedTuple):
     summaries: list[Array]  # one for each observer
 
 
+class _Scratch(threading.local):
+    """Memory that a thread's tasks share. Fresh pages would cost more than the observers do."""
+
+    room = np.empty(0)
+
+    def __call__(self, shape: tuple[int, ...]) -> Array:
+        if len(self.room) < math.prod(shape):
+            self.room = np.empty(math.prod(shape))
+        return self.room[: math.prod(shape)].reshape(shape)
+
+
+_scratch = _Scratch()
+
+
 class Worker:
     """What all the tasks of a run share."""
 
@@ -49,15 +65,16 @@ class Worker:
 
     def _advance(self, task: Task) -> Array:
         state, paths = task.state.T, np.arange(task.paths.start, task.paths.stop)
-        stopping = len(state) > self.size
-        if not stopping and task.stops[0] > task.first:
-            return self.kernel.advance(state, paths, task.first, task.stops, task.noise)
+        if len(state) == self.size:
+            return self.kernel.advance(state, paths, task.first, task.stops, task.noise, _scratch)
         # Paths that have stopped are left out, and so cost nothing.
-        live = np.flatnonzero(state[-1] == np.inf) if stopping else np.arange(len(paths))
-        states, later = np.repeat(state[None], len(task.stops), axis=0), task.stops > task.first
-        if len(live) and later.any():
-            states[later.argmax() :, :, live] = self.kernel.advance(
-                state[:, live], paths[live], task.first, task.stops[later], task.noise.of(live)
+        live, states = (
+            np.flatnonzero(state[-1] == np.inf),
+            np.repeat(state[None], len(task.stops), 0),
+        )
+        if len(live):
+            states[..., live] = self.kernel.advance(
+                state[:, live], paths[live], task.first, task.stops, task.noise.of(live), _scratch
             )
         return states
 

@@ -52,9 +52,9 @@ def test_hitting_times_depend_on_the_path_alone():
 def test_finished_paths_cost_nothing(monkeypatch):
     work, advance = [], Kernel.advance
 
-    def counting(self, state, paths, first, stops, source):
+    def counting(self, state, paths, first, stops, *rest):
         work.append(len(paths) * (stops[-1] - first))
-        return advance(self, state, paths, first, stops, source)
+        return advance(self, state, paths, first, stops, *rest)
 
     monkeypatch.setattr(Kernel, "advance", counting)
     run = sm.simulate(WALK, t_end=1e6, dt=0.001, n_paths=1000, **EXIT)

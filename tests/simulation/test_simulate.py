@@ -147,7 +147,7 @@ def test_declining_the_final_states_changes_no_statistic():
 
 def test_a_sweep_of_values_compiles_once(caplog):
     sde = sm.SDE(S2, None, [lambda z, D: np.sqrt(D) * np.cross([0.123, 0, 1], z)], {"D": 1})
-    run()
+    run(observe=STATE)
     with caplog.at_level(logging.DEBUG, "stratoman"):
         finals = {
             run(sde.with_parameters(D=D), dt=0.01 + D / 1e3).final[0, 0]

@@ -21,10 +21,11 @@ def connect(address: str | None, threads: int | None) -> Iterator[Any]:
     if not address.strip():
         raise InputError("--scheduler needs an address, such as tcp://host:8786.")
     try:
-        from distributed import Client
+        from distributed import Client, comm
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "dask[distributed]".') from None
     try:
+        comm.resolve_address(address)  # a Client with a malformed address hangs as it is freed
         client = Client(address, timeout=TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(

@@ -45,6 +45,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def theory_label(values: Any) -> str:
+    """`sm.expectation` says whether its result is exact."""
+    return "exact" if getattr(values, "exact", True) else "approximate theory"
+
+
 def check_run(run: Any) -> Run:
     if not isinstance(run, Run):
         raise InputTypeError(f"run must come from sm.simulate or sm.load, not be {brief(run)}.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stratoman.base import checks
-from stratoman.plot.canvas import COLORS, INK, chart, observed, plain
+from stratoman.plot.canvas import COLORS, INK, chart, observed, plain, theory_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,19 +22,23 @@ def means(run: "Run", name: str, *, exact: Any = None, ax: "Axes | None" = None)
 
     `exact`, of the same shape as the data, is drawn dashed. At most 12 components are shown.
     """
+    from matplotlib import colormaps
+
     mean, error = observed(run, name), observed(run, f"{name}_stderr")
+    theory = theory_label(exact)
     exact = None if exact is None else checks.array(exact, "exact", mean.shape)
     times, indices = run.data["time"].values, list(np.ndindex(mean.shape[1:]))
     shown = f" (first {_MOST} of {len(indices)} components)" if len(indices) > _MOST else ""
     ax, lines = chart(ax, "time $t$", f"mean of {plain(name)}{shown}"), []
+    colors: Any = COLORS if len(indices) <= len(COLORS) else colormaps["Paired"](range(_MOST))
     for i, index in enumerate(indices[:_MOST]):
-        column, color = (slice(None), *index), COLORS[i % len(COLORS)]
+        column, color = (slice(None), *index), colors[i]
         label = plain(name) + (str(list(index)) if index else "")
         lines += ax.plot(times, mean[column], color=color, linewidth=1.8, label=label)
         low, high = mean[column] - 2 * error[column], mean[column] + 2 * error[column]
         ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)
         if exact is not None:
-            ax.plot(times, exact[column], "--", color=INK, lw=0.8, label=None if i else "exact")
-    handles = sorted(ax.get_legend_handles_labels()[0], key=lambda h: h.get_label() == "exact")
+            ax.plot(times, exact[column], "--", color=INK, lw=0.8, label=None if i else theory)
+    handles = sorted(ax.get_legend_handles_labels()[0], key=lambda h: h.get_label() == theory)
     ax.legend(handles=handles, frameon=False, ncols=1 + len(handles) // 5, fontsize="small")
     return lines

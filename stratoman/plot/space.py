@@ -10,7 +10,7 @@ from stratoman.base.errors import InputError
 from stratoman.equations.sde import StratonovichSDE, check_sde
 from stratoman.geometry.manifold import Manifold, check_manifold
 from stratoman.plot.camera import VIEW, Camera
-from stratoman.plot.canvas import COLORS, INK, axes, observed
+from stratoman.plot.canvas import COLORS, INK, axes, observed, theory_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,7 +154,7 @@ def mean_trajectory(
     ax.add_collection(line, autolim=False)
     ax.plot(*within(mean[:1]), "o", color=INK, markersize=4, zorder=5)
     if theory is not None:
-        ax.plot(*theory, "--", color=COLORS[1], linewidth=0.9, zorder=4, label="exact")
+        ax.plot(*theory, "--", color=COLORS[1], linewidth=0.9, zorder=4, label=theory_label(exact))
         ax.legend(loc="upper right", frameon=False, fontsize="small", borderaxespad=0)
     ax.text(0, 0, f"radius {radius:.3g}", transform=ax.transAxes, color=INK, fontsize="small")
     if colorbar:

@@ -84,10 +84,13 @@ def _tabulate(section: Section, sde: StratonovichSDE) -> None:
 def _limit(section: Section, sde: StratonovichSDE, x0: Any, run: Run) -> None:
     decomposition = analysis.ergodic_decomposition(sde)
     section.text(str(decomposition))
+    if not decomposition.exact and not run.compiled:
+        section.text("Those runs are left out here, since this equation runs on NumPy, slowly.")
+        return
     converges = decomposition.converges.status == "holds"
     limit = decomposition.limit(x0, time_averaged=not converges)
     law = "the law" if converges else "the law averaged over time"
-    doubt = " That is an estimate from long runs, not a proof." if limit.estimated else ""
+    doubt = " That is an estimate, not an exact result." if limit.estimated else ""
     section.text(f"From this start, {law} tends to: {limit}.{doubt}")
     with section.figure("limit", "The paths at the end, and a sample of the limit.") as figure:
         left, right = figure.subplots(1, 2)
@@ -101,10 +104,13 @@ def _rate(section: Section, sde: StratonovichSDE, run: Run) -> None:
     sde = _level_set(sde, run) or sde
     result = analysis.spectrum(sde)
     doubt = "" if result.exact else f" ± {np.max(result.error):.1g}, by Galerkin's approximation"
+    decay = (
+        f"By t = {run.t_end:g}, a mode that decays at this rate has shrunk to "
+        f"{np.exp(-result.gap * run.t_end):.2g} of its size."
+    )
     section.text(
         f"On {sde.manifold} and polynomials up to degree {result.degree}, the gap is "
-        f"{result.gap:.6g}{doubt}. By t = {run.t_end:g}, a mode that decays at this rate has "
-        f"shrunk to {np.exp(-result.gap * run.t_end):.2g} of its size."
+        f"{result.gap:.6g}{doubt}. {decay if result.gap > 0 else 'Some mode does not decay.'}"
     )
     with section.figure("spectrum", "The eigenvalues of the generator.", (7, 4)) as figure:
         plot.spectrum(result, ax=figure.subplots())
@@ -121,7 +127,7 @@ def _means(section: Section, run: Run, agreement: Agreement | str) -> None:
     caption = "The mean of each coordinate, in a band of two standard errors."
     if run.n_paths > 1:
         with section.figure("means", caption) as figure:
-            plot.means(run, STATE, exact=known and known.exact, ax=figure.subplots())
+            plot.means(run, STATE, exact=known and known.theory, ax=figure.subplots())
 
 
 def _paths(section: Section, sde: StratonovichSDE, run: Run) -> None:

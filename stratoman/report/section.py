@@ -39,6 +39,11 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
+    @property
+    def wordy(self) -> bool:
+        """Whether it holds sentences, which a phone cannot show side by side."""
+        return any(len(cell) > 80 for row in self.rows for cell in row)
+
 
 class Picture(NamedTuple):
     file: str

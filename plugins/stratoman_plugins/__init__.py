@@ -5,12 +5,23 @@ from typing import Any
 import stratoman as sm
 from stratoman_plugins.integrators.algorithm_a import AlgorithmA
 from stratoman_plugins.integrators.algorithm_b import AlgorithmB
+from stratoman_plugins.integrators.exponential import Exponential
 from stratoman_plugins.integrators.heun import Heun
+from stratoman_plugins.integrators.ninomiya_victoir import NinomiyaVictoir
+from stratoman_plugins.manifolds.euclidean import Euclidean
+from stratoman_plugins.manifolds.grassmannian import Grassmannian
+from stratoman_plugins.manifolds.hyperboloid import Hyperboloid
+from stratoman_plugins.manifolds.spd_matrices import SPDMatrices
 from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
 from stratoman_plugins.manifolds.speed_level_set import SpeedLevelSet
 from stratoman_plugins.manifolds.sphere import Sphere
+from stratoman_plugins.manifolds.stiefel import Stiefel
 from stratoman_plugins.manifolds.tangent_sphere import TangentSphere
+from stratoman_plugins.manifolds.torus import Torus
+from stratoman_plugins.manifolds.unit_quaternions import UnitQuaternions
+from stratoman_plugins.models.brownian import Brownian
 from stratoman_plugins.models.geodesic import Geodesic
+from stratoman_plugins.models.langevin import Langevin
 from stratoman_plugins.models.linear import Linear
 from stratoman_plugins.models.llg import LLG
 
@@ -18,13 +29,24 @@ __all__ = [
     "LLG",
     "AlgorithmA",
     "AlgorithmB",
+    "Brownian",
+    "Euclidean",
+    "Exponential",
     "Geodesic",
+    "Grassmannian",
     "Heun",
+    "Hyperboloid",
+    "Langevin",
     "Linear",
+    "NinomiyaVictoir",
+    "SPDMatrices",
     "SpecialOrthogonal",
     "SpeedLevelSet",
     "Sphere",
+    "Stiefel",
     "TangentSphere",
+    "Torus",
+    "UnitQuaternions",
 ]
 
 
@@ -35,14 +57,34 @@ def stratoman_manifolds() -> dict[str, Any]:
         "special_orthogonal": SpecialOrthogonal,
         "tangent_sphere": TangentSphere,
         "speed_level_set": SpeedLevelSet,
+        "euclidean": Euclidean,
+        "grassmannian": Grassmannian,
+        "hyperboloid": Hyperboloid,
+        "spd_matrices": SPDMatrices,
+        "stiefel": Stiefel,
+        "torus": Torus,
+        "unit_quaternions": UnitQuaternions,
+        "product": sm.Product,
     }
 
 
 @sm.hookimpl
 def stratoman_models() -> dict[str, Any]:
-    return {"linear": Linear, "llg": LLG, "geodesic": Geodesic}
+    return {
+        "linear": Linear,
+        "llg": LLG,
+        "geodesic": Geodesic,
+        "brownian": Brownian,
+        "langevin": Langevin,
+    }
 
 
 @sm.hookimpl
 def stratoman_integrators() -> dict[str, Any]:
-    return {"algorithm_a": AlgorithmA, "algorithm_b": AlgorithmB, "heun": Heun}
+    return {
+        "algorithm_a": AlgorithmA,
+        "algorithm_b": AlgorithmB,
+        "heun": Heun,
+        "exponential": Exponential,
+        "ninomiya_victoir": NinomiyaVictoir,
+    }

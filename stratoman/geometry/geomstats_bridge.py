@@ -1,14 +1,17 @@
-"""Importing geomstats without its side effects, and presenting any manifold to it."""
+"""Importing geomstats without its side effects, and passing manifolds to it and from it."""
 
 import importlib
+import inspect
 import logging
 import os
 import threading
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stratoman.base.errors import NotApplicableError
+from stratoman.base.checks import brief
+from stratoman.base.errors import InputTypeError, NotApplicableError
 from stratoman.geometry.implicit import geodesic_flow
 
 if TYPE_CHECKING:
@@ -36,6 +39,58 @@ def import_geomstats(module: str) -> Any:
         finally:
             root.setLevel(level)
             root.handlers[:] = handlers
+
+
+def adopt(space: Any, factories: Iterable[Any]) -> "Manifold":
+    """Make the manifold that has the points and the metric of a geomstats space, or refuse."""
+    if not isinstance(space, import_geomstats("manifold").Manifold):
+        raise InputTypeError(
+            f"space must be a geomstats space, such as Hypersphere(2), not {brief(space)}."
+        )
+    name = type(space).__name__
+    # A subclass is another manifold, so the attribute does not count when it is inherited.
+    claims = ((getattr(f, "__dict__", {}).get("geomstats_class"), f) for f in factories)
+    known = {kind: factory for kind, factory in claims if kind}
+    if name not in known:
+        raise NotApplicableError(
+            f"No installed manifold stands for the geomstats space {name}. These have one: "
+            f"{', '.join(sorted(known))}. For another, give its equations to sm.LevelSet and its "
+            "metric to `with_metric`."
+        )
+    arguments = inspect.signature(known[name]).parameters
+    manifold = known[name](**{key: getattr(space, key) for key in arguments})
+    if tuple(space.shape) != manifold.shape:
+        raise NotApplicableError(
+            f"This {name} has points of shape {space.shape}, but only its extrinsic coordinates, "
+            f"of shape {manifold.shape}, are supported."
+        )
+    scale = _scale_of_metric(space, manifold)
+    return manifold if scale == 1 else manifold.with_metric(scale)
+
+
+def _scale_of_metric(space: Any, manifold: "Manifold") -> Any:
+    name, metric, scale = type(space).__name__, getattr(space, "metric", None), 1
+    if metric is None:
+        raise NotApplicableError(f"This {name} has no metric. Call its equip_with_metric() first.")
+    if type(metric) is import_geomstats("scalar_product_metric").ScalarProductMetric:
+        metric, scale = metric.underlying_metric, metric.scale
+    supported = type(manifold.space.metric)
+    # The class alone does not settle it, since a metric can have parameters.
+    if type(metric) is not supported or not same_metric(space.metric, manifold, scale):
+        raise NotApplicableError(
+            f"The metric {type(metric).__name__} on {name} is not supported: only the standard "
+            f"{supported.__name__} and its constant multiples are. Write yours as a function, "
+            f"and pass it to the `with_metric` of {manifold}."
+        )
+    return scale
+
+
+def same_metric(metric: Any, manifold: "Manifold", scale: float = 1) -> bool:
+    """Tell whether a geomstats metric is `scale` times that of the manifold, at its probes."""
+    points = manifold.probes
+    v = manifold.to_tangent(np.random.default_rng(0).normal(size=points.shape), points)
+    ours = scale * manifold.inner_product(v, v, points)
+    return np.allclose(metric.inner_product(v, v, points), ours, rtol=1e-9, atol=0)
 
 
 def level_set_space(manifold: "Manifold") -> Any:

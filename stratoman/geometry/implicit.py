@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 def _normal_solution(manifold: "Manifold", point: Array, right: Array) -> Array:
     """Return the shortest v with J v = right, which is Jᵀ(J Jᵀ)⁻¹ right."""
     normals = manifold.normals(point)
+    if not len(normals):
+        return 0 * point
     return (normals.T @ solve_definite(normals @ normals.T, right)).reshape(manifold.shape)
 
 
@@ -56,9 +58,9 @@ def scatter(manifold: "Manifold", n: int, rng: np.random.Generator) -> Array:
             found = project_cloud(0, 10 ** rng.uniform(-12, 12, 1024))
         if not len(found):
             raise InputError(
-                f"Found no point of {manifold}: Newton's method failed from 1,280 starts. Either "
-                "the level set is empty, or the Jacobian of the constraint does not have full "
-                "rank on it (drop redundant equations; write f = 0, not f² = 0)."
+                f"Found no point of {manifold}: Newton's method failed from 1,280 starts. The "
+                "level set is empty, or else the Jacobian of the constraint does not have full "
+                "rank on it. If it is only hard to find, define `scatter` in a subclass."
             )
         centre = np.median(found, axis=0)
         spread = 2 * np.median(np.abs(found - centre).reshape(len(found), -1).max(axis=1))
@@ -92,8 +94,11 @@ def geodesic_flow(manifold: "Manifold", tangent_vec: Array, base_point: Array) -
         x, v = flat.reshape(start.shape)
         return np.ravel([v, program(x, v)])
 
-    end = solve_ivp(slope, (0, 1), start.ravel(), method="DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
-    return manifold.project(end.reshape(start.shape)[0])
+    atol = 1e-13 * (np.abs(start).max() or 1)
+    solution = solve_ivp(slope, (0, 1), start.ravel(), method="DOP853", rtol=1e-12, atol=atol)
+    if not solution.success:
+        raise ConvergenceError(f"A geodesic of {manifold} ends at the time {solution.t[-1]:.3g}.")
+    return manifold.project(solution.y[:, -1].reshape(start.shape)[0])
 
 
 def tangent_projector(manifold: "Manifold", point: Array) -> Array:

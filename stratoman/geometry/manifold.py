@@ -2,9 +2,9 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stratoman.base import checks
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, InputError, InputTypeError
 from stratoman.base.immutable import Immutable
-from stratoman.geometry import implicit
+from stratoman.geometry import implicit, regularity
 from stratoman.geometry.geomstats_bridge import level_set_space
 from stratoman.symbolic import is_traced, jacobian
 from stratoman.symbolic.arrays import variables
@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 NEAR = 1e-3
 #: The most numbers that a point may hold.
 MAX_SIZE = 10_000
+#: What a class knows only for its own metric.
+_TIED_TO_METRIC = (
+    *("space", "exp", "log", "dist", "laplacian", "volume_density", "sample_volume"),
+    *("quadrature", "symmetries", "cone"),
+)
+
+#: (F, [E_1, …]), each a function of one point, where F may be None for zero.
+SumOfSquares = tuple[Callable[[Array], Array] | None, Sequence[Callable[[Array], Array]]]
 
 
 class Manifold(Immutable):
@@ -38,18 +46,32 @@ class Manifold(Immutable):
 
     **It may override** any other method with a closed form. `project` and `to_tangent` take
     batches, as in geomstats, and stay compiled if they are plain array arithmetic. If the
-    constraints are not independent, override both, and set `dim`.
+    constraints are not independent, override both, and set `dim`. A subclass that defines
+    `metric_matrix` does not inherit its parent's geodesics, volume and symmetries.
 
     Attributes
     ----------
     shape : tuple of int
         The shape of one point.
     compact, connected : bool or None
+    geomstats_class : str or None
+        The name of the class of `space`, if `from_geomstats` should turn such spaces into this
+        plugin. The arguments are read from the attributes of the space that have their names.
     """
 
     shape: tuple[int, ...]
     compact: bool | None = None
     connected: bool | None = None
+    geomstats_class: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        def depth(name: str) -> int:
+            return next(i for i, parent in enumerate(cls.__mro__) if name in vars(parent))
+
+        super().__init_subclass__()
+        for name in _TIED_TO_METRIC:
+            if depth("metric_matrix") < depth(name):
+                setattr(cls, name, vars(Manifold)[name])
 
     @abc.abstractmethod
     def constraint(self, point: Array) -> Any:
@@ -65,7 +87,8 @@ class Manifold(Immutable):
             )
         if self.size > MAX_SIZE:
             raise InputError(
-                f"A point of {self} holds {self.size:,} numbers, and the limit is {MAX_SIZE:,}."
+                f"A point of this {type(self).__name__} holds {self.size:,} numbers, and the "
+                f"limit is {MAX_SIZE:,}."
             )
 
     @property
@@ -167,6 +190,8 @@ class Manifold(Immutable):
 
         Fields are checked at such points. The default projects Gaussian points of many sizes.
         """
+        if type(self).project is Manifold.project:
+            regularity.check_independent(self)
         return implicit.scatter(self, n, rng)
 
     @cached_property
@@ -178,6 +203,10 @@ class Manifold(Immutable):
                 f"{type(self).__name__} gave shape {points.shape} when asked for 32 points of "
                 f"shape {self.shape}. Check its `scatter`, `sample_volume` and `project`."
             )
+        if type(self).project is Manifold.project:
+            regularity.check_rank(self, points)
+        if type(self).to_tangent is not Manifold.to_tangent:
+            regularity.check_batches(self, points)
         points.flags.writeable = False
         return points
 
@@ -190,6 +219,19 @@ class Manifold(Immutable):
         that is positive definite on the tangent space. The default is 1.
         """
         return 1
+
+    def with_metric(self, metric: Any) -> "Manifold":
+        """Return the same set of points with another metric.
+
+        Parameters
+        ----------
+        metric : number, matrix, or function of one point that gives either
+            A positive number multiplies the present metric, which is a conformal change. A
+            (size, size) matrix replaces it, as in `metric_matrix`.
+        """
+        from stratoman.geometry.metrics import WithMetric
+
+        return WithMetric(self, metric)
 
     def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any) -> Array:
         """Return the Riemannian inner product of tangent vectors; shape (...)."""
@@ -214,6 +256,16 @@ class Manifold(Immutable):
         """Return the Riemannian distance; shape (...)."""
         vector = self.log(point_b, point_a)
         return np.sqrt(self.inner_product(vector, vector, point_a))
+
+    def laplacian(self) -> SumOfSquares:
+        """Return fields F and [E_1, …] such that Δ = F + Σ E_k², where F may be None.
+
+        Each is a function of one point. It follows that grad f = Σ (E_k f) E_k. The default
+        takes the `symmetries` if they will do, and otherwise projects the axes.
+        """
+        from stratoman.geometry.laplacian import sum_of_squares
+
+        return sum_of_squares(self)
 
     def volume_density(self, point: Array) -> Any:
         """Return the Riemannian volume over the Euclidean one at one point, up to a constant.
@@ -242,8 +294,8 @@ class Manifold(Immutable):
     def symmetries(self) -> Array | None:
         """Return a basis of a Lie algebra that moves any point to any other, or None.
 
-        These are antisymmetric matrices, shape (k, n, n), that multiply a point from the left
-        and keep the volume. They give exact averages of polynomials in any dimension.
+        These are antisymmetric matrices, shape (k, n, n), that keep the volume. They multiply a
+        point, reshaped to n rows, from the left. They give exact averages of polynomials.
         """
         return None
 
@@ -259,7 +311,7 @@ class Manifold(Immutable):
         return None
 
     def to_drawing(self, point: Any) -> Array:
-        """Return three coordinates to draw points by, shape (..., 3); by default the first three."""
+        """Return coordinates to draw points by, shape (..., 3); by default the first three."""
         flat = self.as_points(point).reshape(*self.batch_shape(point), self.size)
         return np.concatenate([flat, np.zeros_like(flat), np.zeros_like(flat)], axis=-1)[..., :3]
 
@@ -304,7 +356,9 @@ class Manifold(Immutable):
 
     @cached_property
     def _metric(self) -> Program:
-        return trace(self.metric_matrix, [self.probes[:3]], f"The metric of {self}")
+        program = trace(self.metric_matrix, [self.probes[:3]], f"The metric of {self}")
+        regularity.check_metric(self, program, self.probes)
+        return program
 
     @cached_property
     def _volume_density(self) -> Program:

@@ -27,13 +27,21 @@ class Chains:
     """Tunes the size and the number of the moves once, and then draws any number of points."""
 
     def __init__(self, manifold: Manifold) -> None:
+        if manifold.compact is False:
+            raise NotApplicableError(f"{manifold} is not compact, so it has no volume to sample.")
+        if manifold.dim != manifold.size - manifold._constraint.shape[0]:
+            raise NotApplicableError(
+                f"Cannot sample the volume of {manifold}: its constraints are not independent. "
+                "Define `sample_volume`."
+            )
         self.manifold = manifold
         inputs = [variables(shape) for shape in (manifold.shape, (), (), (manifold.size + 2,))]
         self._move = Program(inputs, _move(manifold, inputs[0], *inputs[2:]))
         self._starts = manifold.scatter(_PILOTS, np.random.default_rng(0)).reshape(_PILOTS, -1).T
         widths = np.linalg.norm(self._starts.std(axis=1)) * 2.0 ** -np.arange(12)
         self._kernel = max((Kernel(self._move, w * w, _PILOTS) for w in widths), key=self._reach)
-        self._n_moves = 2 * self._mixing_time()
+        # The pilots see a bias of a seventh of a standard deviation. This takes its fourth power.
+        self._n_moves = 4 * self._mixing_time()
 
     def _run(self, kernel: Kernel, starts: Array, n_moves: int, seed: int) -> Array:
         paths, stops = np.arange(starts.shape[1]), np.array([n_moves])
@@ -50,7 +58,8 @@ class Chains:
             both = self._run(self._kernel, both, n_moves, n_moves)
             centred = both - both.mean(axis=1, keepdims=True)
             features = np.r_[centred, centred**2].reshape(-1, 2, _PILOTS)
-            errors = np.sqrt(features.var(axis=2).sum(axis=1) / _PILOTS) + 1e-9 * np.abs(both).max()
+            errors = np.sqrt(features.var(axis=2).sum(axis=1) / _PILOTS)
+            errors += 1e-9 * np.abs(both).max() ** np.repeat([1, 2], len(both))
             if (np.abs(np.diff(features.mean(axis=2))[:, 0]) < 3.5 * errors).all():
                 return 2 * n_moves
             n_moves *= 2

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 import stratoman as sm
 from stratoman_plugins.manifolds.sphere import Sphere
+from stratoman_plugins.manifolds.stiefel import frame_quadrature, polar_factor
 
 
 class SpecialOrthogonal(sm.Manifold):
@@ -19,6 +20,7 @@ class SpecialOrthogonal(sm.Manifold):
     """
 
     compact = connected = True
+    geomstats_class = "_SpecialOrthogonalMatrices"
 
     def __init__(self, n: int = 3) -> None:
         self.n = sm.check.integer(n, "n", at_least=2)
@@ -34,21 +36,10 @@ class SpecialOrthogonal(sm.Manifold):
     def project(self, point: Any) -> NDArray:
         point = self.as_points(point)
         if sm.is_traced(point):
-            return self._newton_schulz(point)
+            return polar_factor(point, self)
         u, _, vt = np.linalg.svd(point)
         u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
         return u @ vt
-
-    def _newton_schulz(self, point: NDArray) -> NDArray:
-        """The polar factor without an SVD. It converges for singular values in (0, √3)."""
-        identity = np.eye(self.n, dtype=int)
-        defect = np.linalg.norm(point.T @ point - identity)
-        return sm.fixed_point(
-            lambda x: x + x @ (identity - x.T @ x) / 2,
-            point * sm.where(defect < 1, 1, 1 / np.sqrt(1 + defect)),
-            tolerance=1e-9,
-            failure=f"The projection onto {self} did not converge",
-        )
 
     def to_tangent(self, vector: Any, base_point: Any) -> NDArray:
         vector, base_point = self.as_points(vector, "vector"), self.as_points(base_point)
@@ -74,20 +65,13 @@ class SpecialOrthogonal(sm.Manifold):
         return Sphere(self.n - 1).symmetries()
 
     def quadrature(self, degree: int) -> tuple[NDArray, NDArray] | None:
-        """Choose the last column on a sphere, and the rest from SO(n − 1)."""
-        if self.n > 4 or (rule := Sphere(self.n - 1).quadrature(degree)) is None:
+        """All columns but the last are a frame, and they fix the last."""
+        if self.n > 4 or (rule := frame_quadrature(self.n, self.n - 1, degree)) is None:
             return None
-        columns, shares = rule
-        inner: Any = np.ones((1, 1, 1)), np.ones(1)
-        inner = inner if self.n == 2 else SpecialOrthogonal(self.n - 1).quadrature(degree)
-        if inner is None or len(shares) * len(inner[1]) > 10**6:
-            return None
-        frames = np.roll(np.linalg.qr(columns[..., None], mode="complete")[0], -1, axis=-1)
-        frames[..., -1] = columns
-        frames[..., 0] *= np.sign(np.linalg.det(frames))[:, None]
-        blocks = np.pad(inner[0], ((0, 0), (0, 1), (0, 1)))
-        blocks[:, -1, -1] = 1
-        return (frames[:, None] @ blocks).reshape(-1, *self.shape), np.kron(shares, inner[1])
+        rotations = np.linalg.qr(rule[0], mode="complete")[0]
+        rotations[..., :-1] = rule[0]
+        rotations[..., -1] *= np.sign(np.linalg.det(rotations))[:, None]
+        return rotations, rule[1]
 
     def to_drawing(self, point: Any) -> NDArray:
         """On SO(3), the rotation vector: the axis times the angle."""

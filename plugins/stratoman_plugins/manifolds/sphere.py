@@ -13,6 +13,7 @@ class Sphere(sm.Manifold):
     """The unit sphere in R^(dim+1), with the round metric."""
 
     compact = connected = True
+    geomstats_class = "Hypersphere"
 
     def __init__(self, dim: int = 2) -> None:
         self.shape = (sm.check.integer(dim, "dim", at_least=1) + 1,)

@@ -1,0 +1,71 @@
+"""The Lie-Euler scheme."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+
+
+class Exponential(sm.Integrator):
+    """Z' = exp(A dt + Σ B_k ΔW_k) Z, for linear fields.
+
+    It is exact, at any step, when the matrices are constant and commute.
+    """
+
+    def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
+        action = sde.linear_action()
+        if action is None:
+            raise sm.NotApplicableError("it needs fields that are linear in the point")
+
+        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            omega = action.combination(t + dt / 2, dt, dw)
+            change = _rodrigues(omega) if action.antisymmetric and len(omega) < 4 else _expm1(omega)
+            return action.apply(lambda columns: columns + change @ columns, point)
+
+        # The exact flow keeps the manifold, but only a rotation does not amplify rounding errors.
+        if action.antisymmetric:
+            return step
+        return lambda *arguments: sde.manifold.project(step(*arguments))
+
+    def check_step(
+        self, sde: sm.StratonovichSDE, points: NDArray, times: NDArray, dt: float
+    ) -> None:
+        action = sde.linear_action()
+        if action is None or not sde.autonomous or not _commute(action.matrices()):
+            super().check_step(sde, points, times, dt)
+
+
+def _commute(matrices: NDArray) -> bool:
+    units = [m / np.linalg.norm(m) for m in matrices if m.any()]
+    return all(np.abs(a @ b - b @ a).max() < 1e-14 for a in units for b in units)
+
+
+def _rodrigues(omega: NDArray) -> NDArray:
+    """Return exp(Ω) − I, where Ω³ = −θ²Ω. Half angles avoid the cancellation in 1 − cos θ."""
+    half = np.sqrt(np.sum(np.triu(omega) ** 2)) / 2
+    sinc = sm.where(half > 0, np.sin(half), 1) / sm.where(half > 0, half, 1)
+    return sinc * np.cos(half) * omega + sinc * sinc / 2 * (omega @ omega)
+
+
+def _expm1(omega: NDArray) -> NDArray:
+    """Return exp(Ω) − I by scaling and squaring, in a form that can be traced.
+
+    Below the norm ¼, twelve terms of the series are right to rounding.
+    """
+    halvings = np.ceil(np.log2(np.maximum(16 * np.sum(omega * omega), 1)) / 2)
+    small = omega * np.exp(-math.log(2) * halvings)
+    powers = [small, small @ small, small @ small @ small]
+    total = 0 * small
+    for start in (10, 7, 4, 1):  # Horner's rule in the cube
+        terms = (power / math.factorial(start + i) for i, power in enumerate(powers))
+        total = sum(terms, start=powers[2] @ total)
+
+    def square(state: NDArray) -> NDArray:
+        left, change = state[0], state[1:].reshape(omega.shape)
+        change = sm.where(left > 0, 2 * change + change @ change, change)
+        return np.append(np.maximum(left - 1, 0), change)
+
+    return sm.fixed_point(square, np.append(halvings, total), tolerance=0)[1:].reshape(omega.shape)

@@ -1,0 +1,64 @@
+"""The splitting scheme of Ninomiya and Victoir."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.integrators.exponential import Exponential
+
+#: Butcher's Runge-Kutta method of order 5: each row is whole weights and their divisor.
+_STAGES = (
+    ((1,), 4),
+    ((1, 1), 8),
+    ((0, -1, 2), 2),
+    ((3, 0, 0, 9), 16),
+    ((-3, 2, 12, -12, 8), 7),
+    ((7, 0, 32, 12, 32, 7), 90),
+)
+
+
+class NinomiyaVictoir(sm.Integrator):
+    """Weak order 2, for any equation and any number of noises.
+
+    A step follows F for dt/2, each G_k for ΔW_k, and F for dt/2 again. A coin decides whether
+    the noises go in rising or falling order. Linear fields are followed exactly. Others get one
+    Runge-Kutta step of order 5, whose error ΔW⁶ keeps the order, and whose stages lie slightly
+    off the manifold.
+    """
+
+    weak_order = 2
+    extra_channels = 2
+
+    def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
+        linear, m = sde.linear_action() is not None, sde.n_noises
+        flow = Exponential().stepper(sde) if linear else _runge_kutta(sde)
+        channels, quiet = np.eye(m, dtype=int), np.zeros(m, dtype=int)
+
+        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            # The sign of one increment would not do for three-point noise, which is mostly 0.
+            # This has the probability 2/36 + 16/36 there, and ½ + 0 for Gaussian noise.
+            a, b = dw[m:]
+            rising = (a * b > 0) | (abs(a) + abs(b) == 0)
+            point = flow(point, t, dt / 2, quiet)
+            for first, last in zip(channels, channels[::-1], strict=True):
+                point = flow(point, t + dt / 2, 0, sm.where(rising, first * dw[:m], last * dw[:m]))
+            point = flow(point, t + dt / 2, dt / 2, quiet)
+            return point if linear else sde.manifold.project(point)
+
+        return step
+
+
+def _runge_kutta(sde: sm.StratonovichSDE) -> Callable[..., NDArray]:
+    """Follow F dt + Σ G_k dw_k for unit time, with the fields frozen at t + dt/2."""
+
+    def flow(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+        stage, slopes = point, []
+        for weights, divisor in _STAGES:
+            slopes.append(sde.increment(stage, t + dt / 2, dt, dw))
+            stage = point + sum(w * k for w, k in zip(weights, slopes, strict=True)) / divisor
+        return stage
+
+    return flow

@@ -1,0 +1,79 @@
+"""Symmetric positive definite matrices."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+
+
+class SPDMatrices(sm.Manifold):
+    """Positive definite n × n matrices, with the affine-invariant metric ⟨A, B⟩ = tr(P⁻¹AP⁻¹B)."""
+
+    compact, connected = False, True
+    geomstats_class = "SPDMatrices"
+
+    def __init__(self, n: int = 2) -> None:
+        self.n = sm.check.integer(n, "n", at_least=2, at_most=10)
+        self.shape = (self.n, self.n)
+
+    def constraint(self, point: NDArray) -> Any:
+        return (point - point.T)[np.triu_indices(self.n, 1)]
+
+    def metric_matrix(self, point: NDArray) -> Any:
+        inverse = sm.solve_definite(point, np.eye(self.n, dtype=int))
+        return np.kron(inverse, inverse)
+
+    def volume_density(self, point: NDArray) -> Any:
+        return 1 / np.prod(np.diagonal(_cholesky(point))) ** (self.n + 1)
+
+    def project(self, point: Any) -> NDArray:
+        """Symmetrise. A matrix that is not definite has no nearest point, and gives NaN."""
+        point = self.to_tangent(point, point)
+        with np.errstate(all="ignore"):
+            return sm.where(_cholesky(point)[..., -1:, -1:] > 0, point, np.nan)
+
+    def to_tangent(self, vector: Any, base_point: Any) -> NDArray:
+        vector = self.as_points(vector, "vector") + 0 * self.as_points(base_point)
+        return (vector + vector.mT) / 2
+
+    def scatter(self, n: int, rng: np.random.Generator) -> NDArray:
+        samples = rng.normal(size=(n, self.n, 3 * self.n))
+        return samples @ samples.mT / (3 * self.n)
+
+    def laplacian(self) -> tuple[Any, list[Any]]:
+        """With P = L Lᵀ, the fields L S Lᵀ are orthonormal when the symmetric matrices S are.
+
+        The one with S = e_i e_iᵀ has the divergence (n − 1)/2 − i, counting from 0.
+        """
+
+        def square(i: int, j: int) -> Callable[[NDArray], NDArray]:
+            def field(point: NDArray) -> NDArray:
+                root = _cholesky(point)
+                half = np.outer(root[:, i], root[:, j])
+                return half if i == j else (half + half.T) / np.sqrt(2 + 0 * point[0, 0])
+
+            return field
+
+        def drift(point: NDArray) -> NDArray:
+            root = _cholesky(point)
+            return root * np.arange(self.n - 1, -self.n, -2) @ root.T / 2
+
+        return drift, [square(i, j) for i in range(self.n) for j in range(i + 1)]
+
+    @cached_property
+    def space(self) -> Any:
+        return sm.import_geomstats("spd_matrices").SPDMatrices(self.n)
+
+
+def _cholesky(matrix: NDArray) -> NDArray:
+    """Unlike np.linalg.cholesky, it can be traced, and gives NaN where that raises."""
+    n, columns = matrix.shape[-1], []
+    for i in range(n):
+        column = matrix[..., i : i + 1] * (np.arange(n) >= i).astype(int)[:, None]
+        columns.append(column / np.sqrt(column[..., i : i + 1, :]))
+        matrix = matrix - columns[-1] @ columns[-1].mT
+    return np.concatenate(columns, axis=-1)

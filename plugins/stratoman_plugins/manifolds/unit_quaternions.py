@@ -1,0 +1,40 @@
+"""The group SU(2), as quaternions."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
+from stratoman_plugins.manifolds.sphere import Sphere
+
+
+class UnitQuaternions(Sphere):
+    """The unit quaternions (w, x, y, z), which are SU(2), with the round metric of S³.
+
+    They cover SO(3) twice. A rotation by the angle θ is at the distance θ/2 from 1.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(3)
+
+    def multiply(self, a: Any, b: Any) -> NDArray:
+        """Return Hamilton's product, of quaternions of any length."""
+        a, b = self.as_points(a, "a"), self.as_points(b, "b")
+        s, u, t, v = a[..., :1], a[..., 1:], b[..., :1], b[..., 1:]
+        scalar = s * t - np.sum(u * v, axis=-1, keepdims=True)
+        return np.concatenate([scalar, s * v + t * u + np.cross(u, v)], axis=-1)
+
+    def to_rotation(self, point: Any) -> NDArray:
+        """Return the matrices of v ↦ q v q̄; shape (..., 3, 3)."""
+        q = self.as_points(point)[..., None, :]
+        images = self.multiply(self.multiply(q, np.eye(4)[1:]), q * np.array([1, -1, -1, -1]))
+        return images[..., 1:].mT
+
+    def symmetries(self) -> NDArray:
+        """Multiplication from the left by i, j and k."""
+        return self.multiply(np.eye(4)[1:, None], np.eye(4)).mT.astype(int)
+
+    def to_drawing(self, point: Any) -> NDArray:
+        """The rotation vector, which is the same for q and −q."""
+        return SpecialOrthogonal(3).to_drawing(self.to_rotation(point))

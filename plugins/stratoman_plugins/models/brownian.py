@@ -1,0 +1,53 @@
+"""Brownian motion on any manifold."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+
+
+class Brownian(sm.StratonovichSDE):
+    """The diffusion whose generator is diffusivity × Δ, for the metric of the manifold.
+
+    With Δ = F + Σ E_k² from `manifold.laplacian`, it is du = D F dt + √(2D) Σ E_k ∘dW_k.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    diffusivity : float, not negative. The standard Brownian motion of probability has ½.
+    """
+
+    def __init__(self, manifold: sm.Manifold, diffusivity: Any = 1) -> None:
+        super().__init__(manifold, {"diffusivity": diffusivity})
+
+    def validate(self) -> None:
+        sm.check.number(self.parameters["diffusivity"], "diffusivity", at_least=0)
+
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        def noise(field: Callable[[NDArray], NDArray]) -> Any:
+            return lambda z, diffusivity: np.sqrt(2 * diffusivity) * field(z)
+
+        drift, frame = self.manifold.laplacian()
+        return drift and (lambda z, diffusivity: diffusivity * drift(z)), [*map(noise, frame)]
+
+    @property
+    def defaults(self) -> sm.Defaults:
+        rate = float(self.parameters["diffusivity"]) * crossing_rate(self.manifold)
+        return diffusion_defaults(self.manifold, rate)
+
+
+def crossing_rate(manifold: sm.Manifold) -> float:
+    """Estimate the rate at which Δ mixes: Σ |E_k|² over the variance of the coordinates."""
+    points = manifold.probes
+    speeds = [sum(np.sum(field(x) ** 2) for x in points) for field in manifold.laplacian()[1]]
+    return sum(speeds) / np.sum((points - points.mean(axis=0)) ** 2)
+
+
+def diffusion_defaults(manifold: sm.Manifold, rate: float) -> sm.Defaults:
+    """Run for about ten time scales, or one if the law spreads for ever, in round steps."""
+    dt = 10 ** np.floor(np.log10(0.005 / (rate or 1)))
+    horizon = (10 if manifold.compact is not False else 1) / (rate or 1)
+    return sm.Defaults(manifold.probes[0], t_end=float(f"{horizon:.1g}"), dt=float(dt))

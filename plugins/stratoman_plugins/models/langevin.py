@@ -1,0 +1,58 @@
+"""Overdamped Langevin dynamics on any manifold."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import stratoman as sm
+from stratoman_plugins.models.brownian import crossing_rate, diffusion_defaults
+
+
+class Langevin(sm.StratonovichSDE):
+    """The diffusion with the generator TΔ − grad V, which keeps the density exp(−V/T).
+
+    The gradient and the density are those of the manifold's own metric and volume.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    potential : function of one point
+    temperature : float, not negative. At 0 it is the gradient flow.
+    """
+
+    def __init__(
+        self, manifold: sm.Manifold, potential: Callable[[NDArray], Any], temperature: Any = 1
+    ) -> None:
+        super().__init__(manifold, {"temperature": temperature})
+        if not callable(potential):
+            raise sm.InputTypeError(
+                f"potential must be a function of one point, like `lambda z: -z[2]`, "
+                f"not a {type(potential).__name__}."
+            )
+        if shape := np.shape(potential(manifold.probes[0].copy())):
+            raise sm.InputError(f"potential must return one number, but it returns shape {shape}.")
+        self.potential = potential
+
+    def validate(self) -> None:
+        sm.check.number(self.parameters["temperature"], "temperature", at_least=0)
+
+    def fields(self) -> tuple[Any, Sequence[Any]]:
+        correction, frame = self.manifold.laplacian()
+        slopes = [sm.field(self.manifold, field)(self.potential) for field in frame]
+
+        def drift(z: NDArray, temperature: Any) -> NDArray:
+            force = -sum(slope(z) * field(z) for slope, field in zip(slopes, frame, strict=True))
+            return force if correction is None else force + temperature * correction(z)
+
+        def noise(field: Callable[[NDArray], NDArray]) -> Any:
+            return lambda z, temperature: np.sqrt(2 * temperature) * field(z)
+
+        return drift, [*map(noise, frame)]
+
+    @property
+    def defaults(self) -> sm.Defaults:
+        depth = np.ptp([float(self.potential(x.copy())) for x in self.manifold.probes])
+        energy = float(self.parameters["temperature"]) + depth / 2
+        return diffusion_defaults(self.manifold, energy * crossing_rate(self.manifold))

@@ -88,7 +88,7 @@ def _scale_of_metric(space: Any, manifold: "Manifold") -> Any:
 def same_metric(metric: Any, manifold: "Manifold", scale: float = 1) -> bool:
     """Tell whether a geomstats metric is `scale` times that of the manifold, at its probes."""
     points = manifold.probes
-    v = manifold.to_tangent(np.random.default_rng(0).normal(size=points.shape), points)
+    v = manifold.to_tangent(np.random.default_rng(1).normal(size=points.shape), points)
     ours = scale * manifold.inner_product(v, v, points)
     return np.allclose(metric.inner_product(v, v, points), ours, rtol=1e-9, atol=0)
 

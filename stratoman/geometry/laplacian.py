@@ -77,7 +77,7 @@ def _rotations(manifold: Manifold) -> list[Field]:
     n = matrices.shape[-1]
     fields = matrices.astype(float)[:, None] @ points.reshape(len(points), n, -1)
     fields = fields.reshape(-1, *points.shape)
-    v = manifold.to_tangent(np.random.default_rng(0).normal(size=points.shape), points)
+    v = manifold.to_tangent(np.random.default_rng(1).normal(size=points.shape), points)
     image = np.einsum("kp,kp...->p...", manifold.inner_product(fields, v, points), fields)
     ratio: Any = np.vdot(image, v) / np.vdot(v, v)
     if np.abs(image - ratio * v).max() > 1e-11 * np.abs(image).max():

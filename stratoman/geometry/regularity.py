@@ -49,7 +49,7 @@ def check_rank(manifold: "Manifold", points: Array) -> None:
     count, size = manifold._constraint.shape[0], manifold.size
     if not count or size > MAX_SEARCHED:
         return
-    rng, flat = np.random.default_rng(0), points.reshape(len(points), size)
+    rng, flat = np.random.default_rng(1), points.reshape(len(points), size)
     centre = np.median(flat, axis=0)
     length = np.median(np.linalg.norm(flat - centre, axis=1)) or np.abs(centre).max() or 1.0
     # Slopes are measured off the manifold, because those of f² = 0 vanish all over it.

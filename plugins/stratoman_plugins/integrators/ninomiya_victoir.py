@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
@@ -34,18 +33,20 @@ class NinomiyaVictoir(sm.Integrator):
 
     def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
         linear, m = sde.linear_action() is not None, sde.n_noises
-        flow = Exponential().stepper(sde) if linear else _runge_kutta(sde)
-        channels, quiet = np.eye(m, dtype=int), np.zeros(m, dtype=int)
+        flow: Any = Exponential().stepper(sde) if linear else _runge_kutta(sde)
 
         def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
             # The sign of one increment would not do for three-point noise, which is mostly 0.
             # This has the probability 2/36 + 16/36 there, and ½ + 0 for Gaussian noise.
             a, b = dw[m:]
             rising = (a * b > 0) | (abs(a) + abs(b) == 0)
-            point = flow(point, t, dt / 2, quiet)
-            for first, last in zip(channels, channels[::-1], strict=True):
-                point = flow(point, t + dt / 2, 0, sm.where(rising, first * dw[:m], last * dw[:m]))
-            point = flow(point, t + dt / 2, dt / 2, quiet)
+            point = flow(point, t, dt / 2, [0] * m)
+            for k in range(m):
+                amounts = [0] * m
+                amounts[k] += sm.where(rising, dw[k], 0)
+                amounts[-1 - k] += sm.where(rising, 0, dw[m - 1 - k])
+                point = flow(point, t + dt / 2, 0, amounts)
+            point = flow(point, t + dt / 2, dt / 2, [0] * m)
             return point if linear else sde.manifold.project(point)
 
         return step
@@ -54,10 +55,12 @@ class NinomiyaVictoir(sm.Integrator):
 def _runge_kutta(sde: sm.StratonovichSDE) -> Callable[..., NDArray]:
     """Follow F dt + Σ G_k dw_k for unit time, with the fields frozen at t + dt/2."""
 
-    def flow(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+    def flow(point: NDArray, t: Any, dt: Any, dw: list[Any]) -> NDArray:
+        amounts = zip((sde.drift, *sde.diffusion), (dt, *dw), strict=True)
+        terms = [(field, amount) for field, amount in amounts if sm.is_traced(amount) or amount]
         stage, slopes = point, []
         for weights, divisor in _STAGES:
-            slopes.append(sde.increment(stage, t + dt / 2, dt, dw))
+            slopes.append(sum(field(stage, t + dt / 2) * amount for field, amount in terms))
             stage = point + sum(w * k for w, k in zip(weights, slopes, strict=True)) / divisor
         return stage
 

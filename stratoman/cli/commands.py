@@ -1,5 +1,6 @@
 """The commands and their options. The work is imported late, so that `--help` is instant."""
 
+import os
 import warnings
 from typing import Any
 
@@ -12,8 +13,17 @@ class _Commands(click.Group):
     """Shows the errors and warnings of the library as plain messages."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        # The matrices are small, and on a busy machine the threads of BLAS wait for one another.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        shown = set()
+
+        def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_once
             try:
                 return super().invoke(ctx)
             except (click.ClickException, click.exceptions.Exit):
@@ -22,10 +32,6 @@ class _Commands(click.Group):
                 if isinstance(error, stratoman.StratomanError):
                     raise click.ClickException(str(error)) from error
                 raise
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
 
 
 _model = click.argument("model")

@@ -34,7 +34,7 @@ class Volume(Measure):
         if integrand.degree is not None and self.quadrature(integrand.degree) is None:
             matrices = manifold.symmetries()
             if matrices is not None:
-                layout = np.arange(manifold.size).reshape(manifold.shape[0], -1)
+                layout = np.arange(manifold.size).reshape(matrices.shape[-1], -1)
                 group = Group(Frame.of_layout(manifold.shape, layout), matrices.astype(float))
                 exact = polynomial_average(group, Dirac(manifold, manifold.probes[0]), integrand)
         return super()._average(integrand) if exact is None else exact

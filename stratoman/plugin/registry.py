@@ -13,6 +13,7 @@ from stratoman.base.checks import brief
 from stratoman.base.errors import InputError, InputTypeError, StratomanError, warn
 from stratoman.equations import StratonovichSDE
 from stratoman.geometry import Manifold
+from stratoman.geometry.geomstats_bridge import adopt
 from stratoman.integration import Integrator
 from stratoman.plugin import hooks
 
@@ -138,3 +139,11 @@ def model(name: str, /, *args: Any, **kwargs: Any) -> StratonovichSDE:
 def integrator(name: str, /, *args: Any, **kwargs: Any) -> Integrator:
     """Make the integrator with this name, such as `integrator("heun")`."""
     return create("integrator", Integrator, name, *args, **kwargs)
+
+
+def from_geomstats(space: Any) -> Manifold:
+    """Make the manifold that has the points and the metric of a geomstats space.
+
+    A space or a metric for which no manifold is installed is refused by name.
+    """
+    return adopt(space, [entry.factory for entry in plugins("manifold")])

@@ -6,6 +6,7 @@ what it drew. None needs a screen, and none changes the backend or `rcParams`.
 
 from stratoman.plot.cells import cells
 from stratoman.plot.densities import animation, density
+from stratoman.plot.orders import orders
 from stratoman.plot.rates import convergence, spectrum
 from stratoman.plot.series import means
 from stratoman.plot.space import mean_trajectory, orbits, paths, points, rotations
@@ -18,6 +19,7 @@ __all__ = [
     "mean_trajectory",
     "means",
     "orbits",
+    "orders",
     "paths",
     "points",
     "rotations",

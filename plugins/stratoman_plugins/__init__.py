@@ -24,6 +24,9 @@ from stratoman_plugins.models.geodesic import Geodesic
 from stratoman_plugins.models.langevin import Langevin
 from stratoman_plugins.models.linear import Linear
 from stratoman_plugins.models.llg import LLG
+from stratoman_plugins.models.rotational_diffusion import RotationalDiffusion
+from stratoman_plugins.models.thermal_llg import ThermalLLG
+from stratoman_plugins.models.thermal_llg_si import ThermalLLGSI
 
 __all__ = [
     "LLG",
@@ -39,12 +42,15 @@ __all__ = [
     "Langevin",
     "Linear",
     "NinomiyaVictoir",
+    "RotationalDiffusion",
     "SPDMatrices",
     "SpecialOrthogonal",
     "SpeedLevelSet",
     "Sphere",
     "Stiefel",
     "TangentSphere",
+    "ThermalLLG",
+    "ThermalLLGSI",
     "Torus",
     "UnitQuaternions",
 ]
@@ -76,6 +82,9 @@ def stratoman_models() -> dict[str, Any]:
         "geodesic": Geodesic,
         "brownian": Brownian,
         "langevin": Langevin,
+        "rotational_diffusion": RotationalDiffusion,
+        "thermal_llg": ThermalLLG,
+        "thermal_llg_si": ThermalLLGSI,
     }
 
 

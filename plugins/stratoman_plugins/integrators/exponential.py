@@ -30,16 +30,24 @@ class Exponential(sm.Integrator):
             return step
         return lambda *arguments: sde.manifold.project(step(*arguments))
 
+    def preference(self, sde: sm.StratonovichSDE) -> int:
+        # From 4 × 4 on there are several frequencies, and the Cayley transform bends their ratios.
+        action = sde.linear_action()
+        several = action is not None and action.antisymmetric and len(action.layout) >= 4
+        return 3 if several and _is_exact(sde) else 0
+
     def check_step(
         self, sde: sm.StratonovichSDE, points: NDArray, times: NDArray, dt: float
     ) -> None:
-        action = sde.linear_action()
-        if action is None or not sde.autonomous or not _commute(action.matrices()):
+        if not _is_exact(sde):
             super().check_step(sde, points, times, dt)
 
 
-def _commute(matrices: NDArray) -> bool:
-    units = [m / np.linalg.norm(m) for m in matrices if m.any()]
+def _is_exact(sde: sm.StratonovichSDE) -> bool:
+    action = sde.linear_action()
+    if action is None or not sde.autonomous:
+        return False
+    units = [m / np.linalg.norm(m) for m in action.matrices() if m.any()]
     return all(np.abs(a @ b - b @ a).max() < 1e-14 for a in units for b in units)
 
 

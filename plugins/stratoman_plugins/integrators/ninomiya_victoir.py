@@ -23,8 +23,8 @@ class NinomiyaVictoir(sm.Integrator):
     """Weak order 2, for any equation and any number of noises.
 
     A step follows F for dt/2, each G_k for ΔW_k, and F for dt/2 again. A coin decides whether
-    the noises go in rising or falling order. Linear fields are followed exactly. Others get one
-    Runge-Kutta step of order 5, whose error ΔW⁶ keeps the order, and whose stages lie slightly
+    the noises go in rising or falling order. Small linear fields are followed exactly. Others get
+    one Runge-Kutta step of order 5, whose error ΔW⁶ keeps the order, and whose stages lie slightly
     off the manifold.
     """
 
@@ -32,7 +32,9 @@ class NinomiyaVictoir(sm.Integrator):
     extra_channels = 2
 
     def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
-        linear, m = sde.linear_action() is not None, sde.n_noises
+        action, m = sde.linear_action(), sde.n_noises
+        # The exponentials of many large matrices would be too long to compile.
+        linear = action is not None and (m + 2) * len(action.layout) ** 3 <= 4000
         flow: Any = Exponential().stepper(sde) if linear else _runge_kutta(sde)
 
         def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:

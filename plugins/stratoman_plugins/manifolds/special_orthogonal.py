@@ -33,6 +33,21 @@ class SpecialOrthogonal(sm.Manifold):
     def metric_matrix(self, point: NDArray) -> Any:
         return Fraction(1, 2)
 
+    def as_points(self, value: Any, name: str = "point") -> NDArray:
+        """As for any manifold, but a SciPy `Rotation` will do too."""
+        return super().as_points(_matrices(value), name)
+
+    def belongs(self, point: Any, atol: float = 1e-9) -> Any:
+        return super().belongs(_matrices(point), atol)
+
+    def to_scipy(self, points: Any) -> Any:
+        """Return a point of SO(3), or a list of them, as a SciPy `Rotation`."""
+        from scipy.spatial.transform import Rotation
+
+        if self.n != 3:
+            raise sm.NotApplicableError(f"SciPy has rotations of R³ only, not those of {self}.")
+        return Rotation.from_matrix(self.as_points(points, "points").copy())
+
     def project(self, point: Any) -> NDArray:
         point = self.as_points(point)
         if sm.is_traced(point):
@@ -75,11 +90,10 @@ class SpecialOrthogonal(sm.Manifold):
 
     def to_drawing(self, point: Any) -> NDArray:
         """On SO(3), the rotation vector: the axis times the angle."""
-        from scipy.spatial.transform import Rotation
-
         if self.n != 3:
             return super().to_drawing(point)
-        vectors = Rotation.from_matrix(self.as_points(point).reshape(-1, 3, 3).copy()).as_rotvec()
+        point = self.as_points(point)
+        vectors = self.to_scipy(point.reshape(-1, 3, 3)).as_rotvec()
         return vectors.reshape(*self.batch_shape(point), 3)
 
     @cached_property
@@ -91,6 +105,10 @@ class SpecialOrthogonal(sm.Manifold):
         point, base_point = self.as_points(point), self.as_points(base_point)
         relative = np.swapaxes(base_point, -1, -2) @ point
         return base_point @ np.vectorize(_logarithm, signature="(n,n)->(n,n)")(relative)
+
+
+def _matrices(value: Any) -> Any:
+    return value.as_matrix() if hasattr(value, "as_matrix") else value
 
 
 def _logarithm(rotation: NDArray) -> NDArray:

@@ -1,0 +1,100 @@
+"""What an equation must do, and what its author claims of it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from stratoman.equations import StratonovichSDE, adjoint
+from stratoman.equations.frequencies import fastest_rate
+from stratoman.geometry.formula import Formula
+from stratoman.simulation import simulate
+from stratoman.testing.findings import (
+    Findings,
+    instance,
+    pickled,
+    require,
+    require_close,
+    require_compiled,
+)
+
+
+def check_model(
+    model: StratonovichSDE | str,
+    *,
+    invariants: Sequence[Callable[..., Any]] = (),
+    density: Callable[..., Any] | None = None,
+    compiled: bool = True,
+) -> None:
+    """Check that an equation is tangent, pickles, follows its parameters and runs by its defaults.
+
+    Parameters
+    ----------
+    invariants : functions of a point
+        Quantities that every path should conserve.
+    density : function of a point, optional
+        A density with respect to the Riemannian volume that should be invariant.
+    compiled : bool
+        Whether a field that cannot be compiled counts as a fault.
+    """
+    sde = instance(model, "model", StratonovichSDE)
+    findings, points = Findings(sde), sde.manifold.probes
+    findings.run([_fields, _pickling, _parameters])
+    for field in sde._fields if compiled else ():
+        with findings.about("compilation"):
+            require_compiled(field._program)
+    findings.run([_defaults])
+    for k, invariant in enumerate(invariants):
+        with findings.about(f"invariants[{k}]"):
+            for field in sde._fields:
+                _require_zero(field(invariant), points, f"{field.name} changes it")
+    if density is not None:
+        with findings.about("density"):
+            _require_zero(adjoint(sde, density), points, "it is not invariant")
+    findings.conclude()
+
+
+def time_scale(sde: StratonovichSDE, points: Any) -> float:
+    """Return the time in which paths move by about a radian, or by the size of the manifold."""
+    m = sde.manifold
+    extent = m._norm(m.probes - m.probes.mean(axis=0)).mean()
+    drift, *noises = (m._norm(field(points)).max() / extent for field in sde._fields)
+    rate = max(fastest_rate(sde, points, np.zeros(1)), drift, sum(g * g for g in noises) / 2)
+    return 1 / (rate or 1)
+
+
+def _require_zero(formula: Formula, points: Any, fault: str) -> None:
+    terms = formula.program.magnitude(points, 0.0)
+    require_close(formula(points), 0, fault, 1e-5 if formula.program.calls else 1e-12, terms)
+
+
+def _fields(sde: StratonovichSDE) -> None:
+    points = sde.manifold.scatter(256, np.random.default_rng(1))
+    for field in sde._fields:
+        field._check_tangent(points, np.linspace(0, sde.defaults.t_end or 1, len(points)))
+        one_by_one = np.array([field(point) for point in points[:8]])
+        terms = field._program.magnitude(points[:8], 0.0)
+        fault = f"{field.name} differs on a batch"
+        require_close(field(points[:8]), one_by_one, fault, scale=terms)
+
+
+def _pickling(sde: StratonovichSDE) -> None:
+    points = sde.manifold.probes
+    for ours, theirs in zip(sde._fields, pickled(sde)._fields, strict=True):
+        require_close(theirs(points), ours(points), f"{ours.name} differs in a pickled copy")
+
+
+def _parameters(sde: StratonovichSDE) -> None:
+    """A field that took its value in `__init__` would make `with_parameters` do nothing."""
+    asked = {name for field in sde._fields for name in field._bound.exact}
+    recorded = (data for f in sde._fields for op, _, data in f._program.code if op == "parameter")
+    idle = set(sde.parameters) - asked - {data[0] for data in recorded}
+    require(not idle, f"no field names {', '.join(sorted(idle))} as an argument")
+
+
+def _defaults(sde: StratonovichSDE) -> None:
+    x0, _, dt, _ = sde.defaults
+    x0 = sde.manifold.probes[0] if x0 is None else x0
+    dt = dt or time_scale(sde, sde.manifold.probes[:1]) / 100
+    run = simulate(sde, x0, t_end=50 * dt, dt=dt, n_paths=32, seed=1)
+    require(sde.manifold.belongs(run.final).all(), "a short run leaves the manifold")

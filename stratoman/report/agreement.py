@@ -66,7 +66,9 @@ class Agreement:
         decimals = _decimals(np.max(self.stderr[-1]), np.abs(self.mean).max())
         mean, exact = (_numbers(x[-1], decimals) for x in (self.mean, self.exact))
         at = f" at t = {self.times[-1]:g}"
-        theory = "" if self.theory.exact else f" ± {np.max(self.theory.error[-1]):.1g} (not exact)"
+        theory = (
+            "" if self.theory.exact else _doubt(self.theory.error[-1], decimals) + " (not exact)"
+        )
         return f"{mean} ± {np.max(self.stderr[-1]):.2g}{at}", exact + theory + at
 
 
@@ -82,9 +84,14 @@ def mean_rows(run: Run, name: str, agreement: Agreement | None) -> list[list[str
         error = f"{stderr[at]:.{n}f}" if run.n_paths > 1 else "unknown"
         rows.append([f"{name}{list(index)}", f"{mean[at]: z.{n}f} ± {error}"])
         if agreement is not None:
-            doubt = "" if agreement.theory.exact else f" ± {agreement.theory.error[at]:.1g}"
+            doubt = "" if agreement.theory.exact else _doubt(agreement.theory.error[at], n + 2)
             rows[-1].append(f"{agreement.exact[at]: z.{n + 2}f}{doubt}")
     return rows
+
+
+def _doubt(error: Any, decimals: int) -> str:
+    """A printed number is no better than its last digit."""
+    return f" ± {max(np.max(error), 10.0**-decimals):.1g}"
 
 
 def _numbers(values: Any, decimals: int) -> str:

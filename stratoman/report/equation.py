@@ -103,7 +103,11 @@ def _limit(section: Section, sde: StratonovichSDE, x0: Any, run: Run) -> None:
 def _rate(section: Section, sde: StratonovichSDE, run: Run) -> None:
     sde = _level_set(sde, run) or sde
     result = analysis.spectrum(sde)
-    doubt = "" if result.exact else f" ± {np.max(result.error):.1g}, by Galerkin's approximation"
+    doubt = (
+        ""
+        if result.exact
+        else f" (by Galerkin's approximation, off by about {result.error:.1g} before rounding)"
+    )
     decay = (
         f"By t = {run.t_end:g}, a mode that decays at this rate has shrunk to "
         f"{np.exp(-result.gap * run.t_end):.2g} of its size."

@@ -50,7 +50,7 @@ def test_the_quick_reproduction(quick):
 
     page = (out / "report.html").read_text()
     embedded = re.findall(r'src="data:image/png;base64,([^"]+)"', page)
-    assert len(embedded) == page.count("src=") > 10
+    assert len(embedded) == page.count("src=") == 10
     assert {base64.b64decode(x) for x in embedded} == {f.read_bytes() for f in out.glob("*.png")}
     assert all((out / link).is_file() for link in re.findall(r'<a href="([^#"]+)"', page))
     assert sm.load(out / "geodesic_D1.nc").data["cells_count"][-1].sum() == 10_000

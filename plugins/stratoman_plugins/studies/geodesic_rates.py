@@ -102,7 +102,8 @@ def _claim_rate(section: report.Section, D: float, run: sm.Run, rate: Rate, gap:
         f"D = {D:g}: the convergence is exponential, at the rate of the gap",
         passed=rate.low - allowance * gap <= gap <= rate.high + allowance * gap,
         criterion="The gap lies in the range that five standard errors give to the rate at which "
-        f"E u and E ξ decay, widened by {100 * allowance:.3g}% (1.5 dt × max(D, 1)) for the time step.",
+        f"E u and E ξ decay, widened by {100 * allowance:.3g}% (1.5 dt × max(D, 1)) for the "
+        "time step.",
         paper="It gives no rate.",
         measured=str(rate),
         exact=f"{gap:.8g}",

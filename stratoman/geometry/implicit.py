@@ -52,6 +52,11 @@ def scatter(manifold: "Manifold", n: int, rng: np.random.Generator) -> Array:
             )
         return points[np.isfinite(points).reshape(len(points), -1).all(axis=1)]
 
+    def locate(points: Array, share: float) -> tuple[Array, float]:
+        centre = np.median(points, axis=0)
+        distances = np.abs(points - centre).reshape(len(points), -1).max(axis=1)
+        return centre, 2 * np.quantile(distances, share)
+
     with np.errstate(all="ignore"):
         found = project_cloud(0, 10 ** rng.uniform(-1, 1, 256))
         if not len(found):
@@ -62,8 +67,10 @@ def scatter(manifold: "Manifold", n: int, rng: np.random.Generator) -> Array:
                 "level set is empty, or else the Jacobian of the constraint does not have full "
                 "rank on it. If it is only hard to find, define `scatter` in a subclass."
             )
-        centre = np.median(found, axis=0)
-        spread = 2 * np.median(np.abs(found - centre).reshape(len(found), -1).max(axis=1))
+        centre, spread = locate(found, 0.5)
+        if spread < (distance := np.abs(centre).max()) / 2:  # the cloud has seen only one side
+            more = project_cloud(centre, distance * 10 ** rng.uniform(-6, 0, 1024))
+            centre, spread = locate(np.concatenate([found[:1], more]), 0.9)
         points = found[:0]
         for _ in range(20):
             more = project_cloud(centre, spread * rng.uniform(0.3, 1.2, n + 8))

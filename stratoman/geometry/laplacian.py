@@ -10,27 +10,43 @@ from typing import Any
 import numpy as np
 
 from stratoman.base.checks import Array
+from stratoman.base.errors import NotApplicableError
 from stratoman.geometry import implicit
 from stratoman.geometry.calculus import divergence_at
 from stratoman.geometry.fields import FunctionField
 from stratoman.geometry.manifold import Manifold, SumOfSquares
 from stratoman.symbolic import solve_definite, structure
-from stratoman.symbolic.arrays import traced
+from stratoman.symbolic.arrays import traced, variables
+from stratoman.symbolic.program import Program
 from stratoman.symbolic.tracing import snapshot
 
 Field = Callable[[Array], Array]
 
 #: Symmetries are not used as noises if they outnumber both this and the coordinates.
 MAX_SYMMETRIES = 64
+#: The most coordinates for which the axes are projected, and for which a metric is factorised.
+MAX_PROJECTED, MAX_FACTORISED = 64, 12
 
 
 def sum_of_squares(manifold: Manifold) -> SumOfSquares:
     if rotations := _rotations(manifold):  # they keep the volume, so there is no drift
         return None, rotations
-    metric = manifold._metric
+    if manifold.size > MAX_PROJECTED:
+        raise NotApplicableError(
+            f"The Laplacian of {manifold} takes one field for each of its {manifold.size} "
+            f"coordinates, and the limit is {MAX_PROJECTED}. A subclass can define `laplacian`."
+        )
+    metric, x = manifold._metric, variables(manifold.shape)
+    if metric.shape and manifold.size > MAX_FACTORISED:
+        raise NotApplicableError(
+            f"The Laplacian of a matrix metric is derived for up to {MAX_FACTORISED} coordinates, "
+            f"and {manifold} has {manifold.size}. A subclass can define `laplacian`."
+        )
     if metric.shape:
-        return with_drift(manifold, _rows(manifold, lambda x: _root_of_inverse(manifold, x)))
-    axes = _rows(manifold, lambda x: implicit.tangent_projector(manifold, x) / np.sqrt(metric(x)))
+        rows = _root_of_inverse(manifold, x).reshape(-1, *x.shape)
+        return with_drift(manifold, [Program([x], row) for row in rows])
+    rows = implicit.tangent_projector(manifold, x) / np.sqrt(metric(x))
+    axes = [Program([x], row.reshape(x.shape)) for row in rows]
     # For a constant metric, Σ (div E_k) E_k is the tangent part of the mean curvature vector: 0.
     return with_drift(manifold, axes) if metric.reads(0) else (None, axes)
 
@@ -44,15 +60,6 @@ def with_drift(manifold: Manifold, fields: Sequence[Field]) -> SumOfSquares:
 
 def scaled(field: Field, factor: Callable[[Array], Any]) -> Field:
     return lambda x: factor(x) * field(x)
-
-
-def _rows(manifold: Manifold, matrix: Callable[[Array], Array]) -> list[Field]:
-    whole = manifold._record(matrix)
-
-    def row(k: int) -> Field:
-        return manifold._record(lambda x: whole(x)[k].reshape(manifold.shape))
-
-    return [row(k) for k in range(manifold.size)]
 
 
 def _root_of_inverse(manifold: Manifold, x: Array) -> Array:

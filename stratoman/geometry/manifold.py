@@ -337,8 +337,12 @@ class Manifold(Immutable):
     def _constraint(self) -> Program:
         examples = np.random.default_rng(0).normal(size=(3, *self.shape))
         label = f"The constraint of {type(self).__name__}"
+
+        def flat(x: Array) -> Any:
+            return None if (value := self.constraint(x)) is None else np.ravel(value)
+
         try:
-            return trace(lambda x: np.ravel(self.constraint(x)), [examples], label)
+            return trace(flat, [examples], label)
         except (IndexError, ValueError) as error:
             raise InputError(f"{label} fails on a point of shape {self.shape}: {error}") from error
 

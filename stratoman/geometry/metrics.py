@@ -108,5 +108,6 @@ class WithMetric(Manifold):
 
     def __repr__(self) -> str:
         number = self._similar and not callable(self._given)
-        shown = self._given if number else function_label(self._given, self._fingerprint)
+        kind = self._given if callable(self._given) else np.matrix
+        shown = self._given if number else function_label(kind, self._fingerprint)
         return f"{self.base}.with_metric({shown})"

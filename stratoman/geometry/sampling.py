@@ -40,7 +40,7 @@ class Chains:
         self._starts = manifold.scatter(_PILOTS, np.random.default_rng(0)).reshape(_PILOTS, -1).T
         widths = np.linalg.norm(self._starts.std(axis=1)) * 2.0 ** -np.arange(12)
         self._kernel = max((Kernel(self._move, w * w, _PILOTS) for w in widths), key=self._reach)
-        # The pilots see a bias of a seventh of a standard deviation. This takes its fourth power.
+        # The pilots can miss a bias of a tenth of a standard deviation. This takes its 4th power.
         self._n_moves = 4 * self._mixing_time()
 
     def _run(self, kernel: Kernel, starts: Array, n_moves: int, seed: int) -> Array:
@@ -51,21 +51,18 @@ class Chains:
         return float(np.sum((self._run(kernel, self._starts, 1, 0) - self._starts) ** 2))
 
     def _mixing_time(self) -> int:
-        """Double the moves until chains from one point look like chains from all over."""
+        """Double the moves until chains from one point, from all over and from earlier agree."""
         both = np.c_[self._starts, np.repeat(self._starts[:, :1], _PILOTS, axis=1)]
-        n_moves = 16
-        while n_moves <= _MOST_MOVES:
-            both = self._run(self._kernel, both, n_moves, n_moves)
-            centred = both - both.mean(axis=1, keepdims=True)
-            features = np.r_[centred, centred**2].reshape(-1, 2, _PILOTS)
-            errors = np.sqrt(features.var(axis=2).sum(axis=1) / _PILOTS)
-            errors += 1e-9 * np.abs(both).max() ** np.repeat([1, 2], len(both))
-            if (np.abs(np.diff(features.mean(axis=2))[:, 0]) < 3.5 * errors).all():
-                return 2 * n_moves
+        n_moves, extent = 16, np.ptp(self._starts, axis=1).max()
+        while n_moves <= _MOST_MOVES and both.std(axis=1).max() < 10 * extent:
+            earlier, both = both, self._run(self._kernel, both, n_moves, n_moves)
+            # On an unbounded set the two families look alike, but they go on spreading.
+            if _alike(*np.split(both, 2, axis=1)) and _alike(earlier, both):
+                return n_moves
             n_moves *= 2
         raise NotApplicableError(
-            f"Cannot sample the volume of {self.manifold}: chains from different starts do not "
-            "meet, so it is disconnected, unbounded or very thin. Define `sample_volume`."
+            f"Cannot sample the volume of {self.manifold}: Metropolis chains do not settle on one "
+            "law, so it is disconnected, unbounded or very thin. Define `sample_volume`."
         )
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
@@ -77,6 +74,15 @@ class Chains:
             )
             block[:] = self._run(self._kernel, starts, self._n_moves, int(seed)).T
         return points.reshape(n, *self.manifold.shape)
+
+
+def _alike(a: Array, b: Array) -> bool:
+    """Compare the mean and the variance of each coordinate of two samples [coordinate, point]."""
+    centred = np.stack([a, b]) - a.mean(axis=1, keepdims=True)
+    centred /= np.abs(centred).max() or 1
+    features = np.concatenate([centred, centred**2], axis=1)
+    errors = np.sqrt(features.var(axis=2).sum(axis=0) / a.shape[1]) + 1e-9
+    return bool((np.abs(np.diff(features.mean(axis=2), axis=0)) < 3.5 * errors).all())
 
 
 def _move(manifold: Manifold, x: Array, variance: Any, noise: Array) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from stratoman.base.errors import InputTypeError, StratomanError
@@ -75,4 +76,4 @@ def require_compiled(program: Program) -> None:
 def pickled(value: Any) -> Any:
     """Return the copy that a worker would get."""
     require(" at 0x" not in repr(value), "its repr holds an address, so no checkpoint will match")
-    return pickle.loads(pickle.dumps(value))
+    return pickle.loads(cloudpickle.dumps(value))

@@ -140,7 +140,7 @@ def _weak_order(scheme: Integrator, sde: StratonovichSDE) -> None:
     clear = [error for error in errors if error > 1e-13]
     if len(clear) >= 2:
         order = np.log2(clear[-2] / clear[-1]) - 1
-        fault = f"it declares {scheme.weak_order:g}, but has {round(order, 2) + 0:.2f}"
+        fault = f"it declares {scheme.weak_order:g}, but has {round(order, 1) + 0:.1f}"
         require(order > scheme.weak_order - SLACK, fault)
 
 

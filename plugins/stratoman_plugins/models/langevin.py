@@ -26,12 +26,13 @@ class Langevin(sm.StratonovichSDE):
         self, manifold: sm.Manifold, potential: Callable[[NDArray], Any], temperature: Any = 1
     ) -> None:
         super().__init__(manifold, {"temperature": temperature})
-        if not callable(potential):
+        try:
+            shape = np.shape(potential(manifold.probes[0].copy()))
+        except TypeError as error:
             raise sm.InputTypeError(
-                f"potential must be a function of one point, like `lambda z: -z[2]`, "
-                f"not a {type(potential).__name__}."
-            )
-        if shape := np.shape(potential(manifold.probes[0].copy())):
+                f"potential must be a function of the point alone, like `lambda z: -z[2]`: {error}."
+            ) from error
+        if shape:
             raise sm.InputError(f"potential must return one number, but it returns shape {shape}.")
         self.potential = potential
 

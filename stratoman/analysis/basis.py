@@ -66,8 +66,9 @@ class Basis:
     exact_weights : whether the weights are a quadrature rule for the volume
     """
 
-    def __init__(self, manifold: Manifold, degree: int, extra: int = 0) -> None:
-        """`extra` is how far beyond the products of two functions the rule should be exact."""
+    def __init__(self, manifold: Manifold, degree: int, spare: bool = False) -> None:
+        """With `spare` there are more points than orthogonality needs, to show what leaks out."""
+        extra = spare * (4 * degree + 64 if manifold.dim == 1 else 8 + degree // 4)
         self.manifold, self.degree = manifold, degree
         count = self.check_size(manifold, degree)
         rule = manifold.quadrature(2 * degree + extra)
@@ -162,6 +163,9 @@ class Basis:
             operator.b, lambda at: sum(_products(g, slope[:, at]) for g, slope in slopes)
         )
         return result + operator.c * self.values
+
+    def norms(self, values: Array) -> Array:
+        return np.sqrt(self.weights @ values**2)
 
     def project(self, values: Array) -> Array:
         """Return the coefficients of the functions with these values at the points."""

@@ -16,6 +16,8 @@ from stratoman.symbolic.program import Program
 MAX_BOXES = 1_500_000
 #: With more coordinates than this, no cover is fine enough within that limit.
 MAX_SIZE = 9
+#: With more than this, a cover is too coarse to show separate components.
+MAX_SIZE_CONNECTED = 4
 
 Boxes = tuple[Array, Array]
 

@@ -54,8 +54,8 @@ class Closure:
     def singular_values(self, points: Array, probes: Array) -> Array:
         """Return those of the basis at each point, relative to its size over the manifold."""
         typical = self.values(probes)
-        sizes = np.abs(probes).reshape(len(probes), -1).max(axis=0)
-        sizes = np.where(sizes > 0, sizes, 1)
+        sizes = np.ptp(probes, axis=0).ravel()
+        sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max())
         scales = np.abs(typical / sizes).max(axis=(0, 2), initial=0)
         values = (
             self.values(points)

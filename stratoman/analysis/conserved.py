@@ -160,7 +160,7 @@ def traps(fields: Sequence[VectorField], margin: Margin) -> Iterator[Trap]:
         for op, _, data in f._program.code
     ):
         return
-    for point in _distinct(rest):
+    for point in _distinct(rest, np.ptp(starts, axis=0).max()):
         margin.note(0, True)
         yield Trap("all the fields vanish", point, None)
 
@@ -189,12 +189,10 @@ def _is_long(data: Any) -> bool:
     return not isinstance(value, float) and len(str(value)) > 20
 
 
-def _distinct(points: Array) -> list[Array]:
+def _distinct(points: Array, extent: float) -> list[Array]:
     kept: list[Array] = []
     for point in points:
-        if len(kept) < 4 and all(
-            np.abs(point - other).max() > 0.01 * np.abs(points).max() for other in kept
-        ):
+        if len(kept) < 4 and all(np.abs(point - other).max() > 0.01 * extent for other in kept):
             kept.append(point)
     return kept
 

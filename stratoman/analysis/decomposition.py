@@ -186,10 +186,12 @@ def ergodic_decomposition(
             facts.require_autonomous()
         except Undecidable as obstacle:
             raise NotApplicableError(sentence(str(obstacle))) from None
-        if found.unique.status == "holds":
+        unique = found.unique.status == "holds"
+        # Orbits are right even if the manifold, only assumed to be connected, is not.
+        if not (unique and facts.manifold.connected):
+            with contextlib.suppress(Undecidable):
+                if (facts if facts.cone is None else facts.cone[0]).group is not None:
+                    return Orbits(found, degree)
+        if unique:
             return OneComponent(found, degree)
-        with contextlib.suppress(Undecidable):
-            linear = facts if facts.cone is None else facts.cone[0]
-            if linear.group is not None:
-                return Orbits(found, degree)
         return Estimated(found, degree, t_end, dt, seed)

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from stratoman.analysis.basis import Basis, Operator, generator_at, ladder
+from stratoman.analysis.basis import Basis, Operator, count_polynomials, generator_at, ladder
 from stratoman.analysis.facts import Facts
-from stratoman.analysis.spectrum import keeps_degrees, require_compact
+from stratoman.analysis.projection import Projection, keeps_degrees, require_galerkin
+from stratoman.analysis.propagation import evolve, propagate
 from stratoman.analysis.symmetry import in_frame
-from stratoman.base import checks, memory
+from stratoman.base import checks
 from stratoman.base.checks import Array
 from stratoman.base.doubt import OverBudget, Undecidable
-from stratoman.base.errors import InputError, NotApplicableError, warn
+from stratoman.base.errors import InputError, warn
 from stratoman.base.estimate import estimate
 from stratoman.equations import SDE, StratonovichSDE
 from stratoman.geometry.formula import Formula
@@ -80,73 +81,48 @@ def record(sde: StratonovichSDE, f: Any) -> Program:
 def means(facts: Facts, f: Integrand, start: Measure, times: Array, degree: int | None) -> Any:
     if (f.degree or 0) > MAX_DEGREE:
         raise InputError(f"f has degree {f.degree}, and the limit is {MAX_DEGREE}.")
-    closed, frame = keeps_degrees(facts), None
-    if f.degree is not None and (not closed or facts.sde.linear_action() is not None):
+    closed, manifold = keeps_degrees(facts), facts.manifold
+    if f.degree is None:
+        return _approximate(facts, f, start, times, degree)
+    frame = None
+    if not closed or facts.sde.linear_action() is not None:
         with contextlib.suppress(Undecidable), facts.working():
             frame = facts.frame
-        if frame is not None:
-            return _on_monomials(facts, frame, f, start, times)
-    if f.degree is not None and closed:
-        return _on_basis(facts.sde, f, start, times, Basis(facts.manifold, f.degree), exact=True)
-    if f.degree is not None and _cone_keeps_degrees(facts):
+    if frame is not None:
+        result = _on_monomials(facts, frame, f, start, times)
+        # Monomials of a high degree cancel, where an orthonormal basis does not.
+        if result.exact or not closed or count_polynomials(manifold, f.degree) > 1000:
+            return result
+    if closed:
+        basis = Basis(manifold, f.degree)
+        return _on_basis(
+            Projection(basis, generator_at(facts.sde, basis.points)).as_invariant(), f, start, times
+        )[0]
+    if _cone_keeps_degrees(facts):
         return _on_level_sets(facts, f, start, times)
-    require_compact(facts)
+    return _approximate(facts, f, start, times, degree)
+
+
+def _approximate(
+    facts: Facts, f: Integrand, start: Measure, times: Array, degree: int | None
+) -> Any:
+    require_galerkin(facts)
     for trial in [degree] if degree else ladder(facts.manifold, (f.degree or 0) + 2, 1000):
-        basis = Basis(facts.manifold, trial, extra=8)
-        result = _on_basis(facts.sde, f, start, times, basis, exact=False)
-        size = np.abs(f.function(basis.points)).max()
-        if result.error.max(initial=0) <= 1e-9 * size:
+        basis = Basis(facts.manifold, trial, spare=True)
+        projection = Projection(basis, generator_at(facts.sde, basis.points))
+        result, coefficients, moments = _on_basis(projection, f, start, times)
+        n, size = projection.coarse, np.abs(f.function(basis.points)).max()
+        coarse = evolve(projection.matrix[:n, :n], moments[:n], times) @ coefficients[:n]
+        error = result.error + (np.abs(result - coarse) if n else size) + 1e-14 * size
+        if error.max(initial=0) <= 1e-9 * size:
             break
-    if result.error.max(initial=0) > 0.01 * size:
+    if error.max(initial=0) > 0.01 * size:
         warn(
-            f"The mean has not settled at degree {trial}: its error is about "
-            f"{result.error.max():.1g}. Try a higher degree, or sm.simulate."
+            f"The mean has not settled at degree {trial}: its error is about {error.max():.1g}. "
+            "Try a higher degree, or sm.simulate."
         )
-    return result
-
-
-def _evolve(matrix: Any, moments: Array, times: Array) -> Array:
-    """Return moments · exp(t M) for each time, stepping from each time to the next."""
-    from scipy.linalg import expm
-    from scipy.sparse.linalg import expm_multiply
-
-    memory.require(len(times) * len(moments), f"{len(times):,} times", "Ask for fewer at once.")
-    size, dense = abs(matrix).sum(axis=0).max(), isinstance(matrix, np.ndarray)
-    if not dense and size * times.max(initial=0) * matrix.nnz > 2e10:
-        raise NotApplicableError(
-            "t is too large for a polynomial with this many terms. For the limit, see "
-            "sm.ergodic_decomposition."
-        )
-    rows, now, propagator, length = np.empty((len(times), len(moments))), 0.0, None, np.nan
-    for i in np.argsort(times):
-        gap = times[i] - now
-        if gap > 0 and not (dense and (len(moments) < 200 or size * gap > 100)):
-            moments, now = expm_multiply(matrix.T * gap, moments), times[i]
-        elif gap > 0:
-            # Equal steps share one exponential.
-            if not abs(gap - length) <= 1e-14 * times[i]:
-                propagator, length = expm(matrix * gap), gap
-            moments, now = moments @ propagator, now + length
-        rows[i] = moments
-    return rows
-
-
-def _combine(matrix: Any, coefficients: Array, moments: Any, times: Array, method: str) -> Any:
-    """Pair the evolved moments with the coefficients, and see whether anything spoils exactness."""
-    values = _evolve(matrix, np.asarray(moments), times) @ coefficients
-    if not np.isfinite(values).all():
-        raise NotApplicableError("The mean overflows at these times.")
-    size = np.linalg.norm(coefficients, axis=0)
-    rounding = 1e-16 * abs(matrix).max() * times[:, None] * size
-    if moments.exact and (rounding <= 1e-8 * size).all():
-        return estimate(values, method)
-    error = np.minimum(rounding, size) + size * np.linalg.norm(moments.error)
-    return estimate(
-        values,
-        f"{method}; the error is from rounding over a long time, or from the start "
-        f"({moments.method})",
-        error,
-    )
+    method = f"a Galerkin approximation of degree {trial}, and its change from a lower degree"
+    return estimate(result, method, error)
 
 
 def _on_monomials(facts: Facts, frame: Frame, f: Integrand, start: Measure, times: Array) -> Any:
@@ -170,38 +146,25 @@ def _on_monomials(facts: Facts, frame: Frame, f: Integrand, start: Measure, time
     matrix = sum((noise @ noise / 2 for noise in noises), drift)
     moments = start._average(Integrand.of(Program([x], space.evaluate(frame.encode(x)[0].ravel()))))
     matrix = matrix.toarray() if matrix.shape[0] <= 1500 else matrix
-    return _combine(
-        matrix,
-        space.coefficients,
-        moments,
-        times,
-        "the exponential of the generator on polynomials",
-    )
+    size = np.abs(f.function(sde.manifold.probes)).max(axis=0)
+    return propagate(matrix, space.coefficients, moments, times, size)
 
 
 def _on_basis(
-    sde: StratonovichSDE, f: Integrand, start: Measure, times: Array, basis: Basis, exact: bool
-) -> Any:
-    matrix = basis.project(basis.apply(generator_at(sde, basis.points)))
-    coefficients = basis.project(f.function(basis.points))
+    projection: Projection, f: Integrand, start: Measure, times: Array
+) -> tuple[Any, Array, Array]:
+    """Return the means, the coefficients of f and the moments of the start."""
+    basis = projection.basis
+    values = f.function(basis.points)
+    coefficients, size = basis.project(values), np.abs(values).max(axis=0)
+    # Rounding must not tie a function to higher degrees, whose moments may grow faster.
+    coefficients[np.abs(coefficients) < 1e-14 * size] = 0
+    missed = np.abs(values - basis.values @ coefficients).max(axis=0)
     moments = start._average(Integrand(basis.evaluate, basis.degree, True))
-    result = _combine(
-        matrix, coefficients, moments, times, "the exponential of the generator on polynomials"
-    )
-    if exact:
-        return result
-    # Two coarser results, since one can agree with the finer by a coincidence or a symmetry.
-    ends = {basis.ends[max(basis.degree - k, 0)] for k in (2, 3)}
-    coarse = [_evolve(matrix[:n, :n], moments[:n], times) @ coefficients[:n] for n in ends]
-    error = (
-        np.abs(np.asarray(result) - coarse).max(axis=0)
-        + result.error
-        + 1e-14 * np.linalg.norm(coefficients, axis=0)
-    )
-    return estimate(
-        result,
-        f"a Galerkin approximation of degree {basis.degree}, and its change from lower degrees",
-        error,
+    return (
+        propagate(projection.matrix, coefficients, moments, times, size, missed),
+        coefficients,
+        moments,
     )
 
 

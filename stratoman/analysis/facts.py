@@ -74,7 +74,11 @@ class Facts:
     @fact
     def separated(self) -> Array | None:
         """Two points in different components of the manifold, if any are found."""
-        if self.manifold.connected or self.extent is None or self.manifold.size > 4:
+        if (
+            self.manifold.connected
+            or self.extent is None
+            or self.manifold.size > boxes.MAX_SIZE_CONNECTED
+        ):
             return None
         points = self.manifold.scatter(256, np.random.default_rng(0))
         return boxes.separated_points(self.manifold, self.extent, points)

@@ -8,13 +8,14 @@ import numpy as np
 from stratoman.analysis import boxes, conserved
 from stratoman.analysis.closure import Closure, spell
 from stratoman.analysis.facts import Facts
-from stratoman.analysis.identities import vanishes
+from stratoman.analysis.identities import clear_value, vanishes
 from stratoman.analysis.representations import Matrices
 from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, sentence, undecided
 from stratoman.base.checks import Array
 from stratoman.base.doubt import CLEAR, ZERO, OverBudget, Undecidable
 from stratoman.geometry import divergence
 from stratoman.geometry.formula import Formula
+from stratoman.symbolic import jacobian
 
 
 def place(point: Array) -> str:
@@ -126,7 +127,11 @@ def _low_rank(facts: Facts) -> Verdict | None:
 def _conserved(facts: Facts) -> Verdict | None:
     if facts.invariant is None:
         return None
-    point = facts.manifold.probes[0]
+    manifold, f = facts.manifold, facts.invariant
+    slope = Formula.derive(manifold, lambda x, t: manifold.to_tangent(jacobian(f, x), x))
+    if (sloped := clear_value(slope, manifold.probes)) is None:  # f only tells components apart
+        return None
+    point = sloped.point
     reason = (
         f"Every field, and so every bracket, annihilates {facts.invariant}, so the rank is not "
         f"full at {place(point)}."
@@ -142,7 +147,9 @@ def _trapped(facts: Facts) -> Verdict | None:
     if (quick := _subdivision(facts, 20_000)) is not None and quick.status == "holds":
         return quick
     for trap in facts.traps:
-        return fails(f"The rank drops at {place(trap.point)}: {trap.description}.", trap.point)
+        # The set could be a whole component of the manifold, where the rank may well be full.
+        if _least_singular_values(facts, facts.algebra, trap.point[None])[0] < 1e-5:
+            return fails(f"The rank drops at {place(trap.point)}: {trap.description}.", trap.point)
     return None
 
 

@@ -91,9 +91,12 @@ def zeros(manifold: Manifold, function: Program, starts: Array) -> Array:
         if not len(points):
             return points
         # Small against its own terms or its own slope: exp(−100) is small, but it is no zero.
-        allowed = 1e-3 * ZERO * function.magnitude(points).reshape(len(points), -1)
-        allowed += 1e-3 * ZERO * length * np.linalg.norm(slopes(points), axis=2)
+        terms = function.magnitude(points).reshape(len(points), -1)
+        rise = length * np.linalg.norm(slopes(points), axis=2)
+        allowed = 1e-3 * ZERO * (terms + rise)
         found = (np.abs(function(points)).reshape(allowed.shape) <= allowed).all(axis=1)
+        # Where terms cancel and the slope does too, a small value is only rounding.
+        found &= ((rise >= 1e-6 * terms) | (typical <= ZERO * terms)).all(axis=1)
         nearby = function(
             points + 1e-4 * length * np.sin(np.arange(1, x.size + 1)).reshape(x.shape)
         )

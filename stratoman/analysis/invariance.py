@@ -14,6 +14,7 @@ from stratoman.analysis.hypotheses import place
 from stratoman.analysis.identities import vanishes
 from stratoman.analysis.verdict import Verdict, fails, first_answer, holds, undecided
 from stratoman.base.checks import Array
+from stratoman.base.errors import InputError
 from stratoman.equations import StratonovichSDE, adjoint, generator
 from stratoman.geometry.formula import Formula
 from stratoman.measures import Density, Measure, Mixture, Volume
@@ -47,10 +48,17 @@ def _decide(facts: Facts, nu: Measure) -> Verdict:
 
 
 def _by_density(facts: Facts, density: Formula) -> Verdict:
+    values = density(facts.manifold.probes)
+    if values.ndim != 1 or not values.min() >= -1e-12 * values.max() or not values.max() > 0:
+        raise InputError(
+            "The density must return one number that is not negative, nor always zero."
+        )
     found = vanishes(adjoint(facts.sde, density), facts.margin)
     if found is not None:
         return fails(f"𝒜*R is {found.value:.4g} at {place(found.point)}, not zero.", found.point)
     smooth = facts.smoothness if facts.sde.autonomous else ()
+    bounded = facts.manifold.compact or facts.extent is not None
+    smooth += () if bounded else ("no path escapes in finite time",)
     verdict = holds("𝒜*R = ½ Σ div(div(R G) G) − div(R F) reduces to zero.")
     return verdict.given((*smooth, *facts.regularity(density, "the terms of the density")))
 
@@ -82,12 +90,15 @@ def _by_kind(facts: Facts, nu: Measure) -> Verdict | None:
 def _at_rest(facts: Facts, points: Array) -> Verdict:
     """Paths are continuous, so none can stay on finitely many points and move."""
     facts.require_autonomous()
+    nudge = 1e-3 * (facts.manifold.probes[0] - facts.manifold.probes[1])
     for field in facts.fields:
-        speeds = np.abs(field(points)).reshape(len(points), -1).max(axis=1)
-        typical = np.abs(field(facts.manifold.probes if facts.manifold.compact else points)).max()
-        size = max(typical, field._program.magnitude(points, 0).max())
-        if speeds.max() > 0 and not facts.margin.is_zero(speeds.max() / size):
-            point = points[speeds.argmax()]
+        speeds, nearby = (
+            np.abs(field(p)).reshape(len(p), -1).max(axis=1) for p in (points, points + nudge)
+        )
+        terms = field._program.magnitude(points, 0).reshape(len(points), -1).max(axis=1)
+        ratios = speeds / (np.fmax(terms, 1e3 * nearby) + 1e-300)
+        if ratios.max() > 0 and not facts.margin.is_zero(ratios.max()):
+            point = points[ratios.argmax()]
             return fails(
                 f"{field.name} is not zero at the atom {place(point)}, so the mass there moves.",
                 point,

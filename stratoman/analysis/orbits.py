@@ -102,14 +102,13 @@ class Orbits(ErgodicDecomposition):
         return np.where(scale.reshape(-1, *(1,) * target.ndim) > 0, moved, points)
 
     def _compare(self, x: Array, y: Array) -> Verdict:
-        gap = np.linalg.norm(self._nearest(x[None], y)[0] - y) / np.linalg.norm(y)
-        if gap < 1e-9:
+        circle = self._group.dim == 1 and self._group.windings[0] <= 10**6
+        nearest = self._group.align(x, y) if circle else self._nearest(x[None], y)[0]
+        gap = np.linalg.norm(nearest - y) / (max(np.linalg.norm(x), np.linalg.norm(y)) or 1)
+        if gap < 1e-9 + 1e-14 * max(self._group.windings, default=0):
             return holds("An element of the group takes x to y.").given(self._assumptions)
-        torus = not len(self._group.semisimple) and self._group.torus_grid(24, 100_000) is not None
-        if self._transitive or (torus and self._group.dim <= 1):
-            return fails(
-                f"The orbit of x passes y at a relative distance of {gap:.3g}.", np.array([x, y])
-            )
+        if circle or self._transitive or not self._group.dim:
+            return fails("No element of the group takes x to y.", np.array([x, y]))
         # Otherwise the search may have missed the nearest point, so compare exact averages.
         z, direction = variables(x.shape), np.random.default_rng(0).normal(size=(3, x.size))
         linear = direction @ z.ravel() / np.abs(direction).sum(axis=1) / np.abs([x, y]).max()
@@ -118,7 +117,7 @@ class Orbits(ErgodicDecomposition):
             means = [polynomial_average(self._group, Dirac(self.manifold, p), f) for p in (x, y)]
             if means[0] is None:
                 break
-            if np.abs(means[0] - means[1]).max() > 1e-11:
+            if np.abs(means[0] - means[1]).max() > 1e-9:
                 return fails(
                     f"The orbits of x and y have different moments of degree {power}.",
                     np.array([x, y]),

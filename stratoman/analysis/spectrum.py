@@ -8,11 +8,11 @@ import numpy as np
 
 from stratoman.analysis.basis import Basis, Operator, count_polynomials, generator_at, ladder
 from stratoman.analysis.facts import Facts
-from stratoman.analysis.verdict import sentence
+from stratoman.analysis.projection import Projection, keeps_degrees, require_galerkin
 from stratoman.base import checks
 from stratoman.base.checks import Array
 from stratoman.base.doubt import Undecidable
-from stratoman.base.errors import NotApplicableError, warn
+from stratoman.base.errors import warn
 from stratoman.equations import StratonovichSDE
 from stratoman.geometry import VectorField
 
@@ -32,7 +32,7 @@ class Spectrum:
         True if the generator keeps these polynomials, so that these are true eigenvalues.
         False for a Galerkin approximation.
     error : float
-        For the gap: the effect of rounding if exact, and else its change from two degrees lower.
+        For the gap: the effect of rounding if exact, and else its change from a lower degree.
     degree : int
     degrees : array or None
         If exact, the degree at which each eigenvalue appears.
@@ -64,24 +64,6 @@ class Spectrum:
         )
 
 
-def keeps_degrees(facts: Facts) -> bool:
-    """Tell whether the polynomials of each degree are proved invariant."""
-    try:
-        facts.require_autonomous()
-    except Undecidable as obstacle:
-        raise NotApplicableError(f"{sentence(str(obstacle))} Use sm.simulate.") from None
-    with contextlib.suppress(Undecidable), facts.working():
-        return facts.polynomial_obstacle is None
-    return False
-
-
-def require_compact(facts: Facts) -> None:
-    try:
-        facts.require_compact()
-    except Undecidable as obstacle:
-        raise NotApplicableError(sentence(str(obstacle))) from None
-
-
 def spectrum(sde: StratonovichSDE, degree: int | None = None) -> Spectrum:
     """Return the eigenvalues of the generator on the polynomials up to a degree, and the gap.
 
@@ -96,10 +78,11 @@ def spectrum(sde: StratonovichSDE, degree: int | None = None) -> Spectrum:
     if degree is not None:
         degree = checks.integer(degree, "degree", at_least=1)
         Basis.check_size(sde.manifold, degree)
-    require_compact(facts)
-    if keeps_degrees(facts):
+    closed = keeps_degrees(facts)
+    require_galerkin(facts)
+    if closed:
         fitting = [d for d in range(1, 9) if count_polynomials(sde.manifold, d) <= 400]
-        result = _exact(sde, degree or max(fitting, default=1))
+        result = _exact(facts, degree or max(fitting, default=1))
     else:
         for trial in [degree] if degree else ladder(sde.manifold):
             result = _galerkin(sde, trial)
@@ -152,6 +135,13 @@ def _oscillates(sde: StratonovichSDE, basis: Basis, n_conserved: int) -> bool:
     return size > n_conserved or size == basis.ends[-1]
 
 
+def _proved_mixing(facts: Facts) -> bool:
+    with contextlib.suppress(Undecidable), facts.working():
+        found = facts.noise_group
+        return found is not None and facts.generic_dim(found.group) == facts.manifold.dim
+    return False
+
+
 def _gap(eigenvalues: Array, n_conserved: int) -> float:
     others = eigenvalues[np.argsort(np.abs(eigenvalues))[n_conserved:]]
     return float(-others.real.max()) if len(others) else 0.0
@@ -162,14 +152,17 @@ def _slowest_first(eigenvalues: Array, noise: float) -> Array:
     return np.lexsort((eigenvalues.imag, np.abs(eigenvalues), rates))
 
 
-def _exact(sde: StratonovichSDE, degree: int) -> Spectrum:
-    basis = Basis(sde.manifold, degree)
-    matrix = basis.project(basis.apply(generator_at(sde, basis.points)))
+def _exact(facts: Facts, degree: int) -> Spectrum:
+    sde, basis = facts.sde, Basis(facts.manifold, degree)
+    matrix = Projection(basis, generator_at(sde, basis.points)).as_invariant().matrix
     blocks = [matrix[at, at] for at in map(basis.block, range(degree + 1))]
     eigenvalues = np.concatenate([np.linalg.eigvals(block) for block in blocks]).astype(complex)
     degrees = np.repeat(np.arange(degree + 1), [len(block) for block in blocks])
     noise = 1e-15 * np.abs(eigenvalues).max()
     n_conserved = _n_conserved(sde, basis, eigenvalues, noise)
+    # Exact input can differ from a degenerate equation by less than floats can see.
+    mixing = (n_conserved > 1 or abs(_gap(eigenvalues, 1)) < 1e3 * noise) and _proved_mixing(facts)
+    n_conserved = 1 if mixing else n_conserved
     eigenvalues[np.argsort(np.abs(eigenvalues))[:n_conserved]] = 0
     gap = _gap(eigenvalues, n_conserved)
     # Disturbing the matrix at the level of rounding shows how far the gap can be trusted.
@@ -180,20 +173,20 @@ def _exact(sde: StratonovichSDE, degree: int) -> Spectrum:
     ]
     error = max(abs(_gap(np.concatenate(shaken), n_conserved) - gap), noise)
     if abs(gap) <= 10 * error:
-        gap = 0.0 if _oscillates(sde, basis, n_conserved) else max(gap, error)
+        gap = 0.0 if not mixing and _oscillates(sde, basis, n_conserved) else max(gap, error)
     order = _slowest_first(eigenvalues, noise)
     return Spectrum(eigenvalues[order], gap, True, error, degree, degrees[order], n_conserved)
 
 
 def _galerkin(sde: StratonovichSDE, degree: int) -> Spectrum:
-    basis = Basis(sde.manifold, degree, extra=8)
-    matrix = basis.project(basis.apply(generator_at(sde, basis.points)))
+    basis = Basis(sde.manifold, degree, spare=True)
+    projection = Projection(basis, generator_at(sde, basis.points))
+    matrix = projection.matrix
     eigenvalues = np.linalg.eigvals(matrix).astype(complex)
     noise = 1e-15 * np.abs(eigenvalues).max()
     n_conserved = _n_conserved(sde, basis, eigenvalues, noise)
     gap, error = _gap(eigenvalues, n_conserved), np.inf
-    if degree > 2:
-        end = basis.ends[degree - 2]
+    if (end := projection.coarse) is not None:
         coarse = np.linalg.eigvals(matrix[:end, :end])
         n_zero = 1 if n_conserved == 1 else int(np.sum(np.abs(coarse) <= 1e3 * noise))
         error = max(abs(_gap(coarse, n_zero) - gap), noise, -gap)

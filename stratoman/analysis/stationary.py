@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from stratoman.analysis import boxes
 from stratoman.analysis.basis import Basis, adjoint_at, ladder
 from stratoman.analysis.conclusions import Conclusions
 from stratoman.analysis.facts import Facts
+from stratoman.analysis.projection import Projection, require_galerkin
 from stratoman.base import checks
 from stratoman.base.checks import Array
 from stratoman.base.errors import NotApplicableError, warn
@@ -24,23 +26,21 @@ class StationaryDensity(Density):
     ----------
     degree : int
     error : float
-        The root mean square change of the density, whose mean is 1, from two degrees lower.
+        The root mean square change of the density, whose mean is 1, from a lower degree.
     """
 
     estimated = True
 
     def __init__(self, sde: StratonovichSDE, degree: int) -> None:
-        basis = Basis(sde.manifold, degree, extra=8)
-        images = basis.apply(adjoint_at(sde, basis.points))
-        # With an exact rule this is Galerkin's method, and otherwise least squares at the points.
-        system = basis.project(images) if basis.exact_weights else images
+        basis = Basis(sde.manifold, degree, spare=True)
+        projection = Projection(basis, adjoint_at(sde, basis.points))
         solutions = np.zeros((2, basis.ends[-1]))
-        for solution, n in zip(
-            solutions, (basis.ends[-1], basis.ends[max(degree - 2, 0)]), strict=True
-        ):
-            rows = system[1:n] if basis.exact_weights else system
+        for solution, n in zip(solutions, (basis.ends[-1], projection.coarse or 1), strict=True):
+            # With an exact rule this is Galerkin's method, and otherwise least squares.
+            rows = projection.matrix[1:n] if basis.exact_weights else projection.images
             solution[:n] = 1, *np.linalg.lstsq(rows[:, 1:n], -rows[:, 0], rcond=None)[0]
-        self.degree, self.error = degree, float(np.linalg.norm(solutions[0] - solutions[1]))
+        change = float(np.linalg.norm(solutions[0] - solutions[1]))
+        self.degree, self.error = degree, change if projection.coarse else max(change, 1.0)
         self._basis, self._coefficients = basis, solutions[0]
         super().__init__(sde.manifold, self._polynomial)
 
@@ -97,10 +97,18 @@ def invariant_measure(sde: StratonovichSDE, *, degree: int | None = None) -> Mea
 def unique_measure(found: Conclusions, degree: int | None = None) -> Measure:
     facts, manifold = found.facts, found.facts.manifold
     with facts.working():
+        if facts.require_compact():
+            require_galerkin(facts)
+        if facts.connectedness and manifold.size > boxes.MAX_SIZE_CONNECTED:
+            warn(
+                f"This takes {manifold} to be connected, which was not checked. If it is, declare "
+                "connected=True."
+            )
         if found.volume_invariant.status == "holds":
             return Volume(manifold)
         if facts.group is not None:
             return OrbitMeasure(facts.group.group, Dirac(manifold, manifold.probes[0]), manifold)
+    require_galerkin(facts)
     for trial in [degree] if degree else ladder(manifold):
         measure = StationaryDensity(facts.sde, trial)
         if measure.error < 1e-8:

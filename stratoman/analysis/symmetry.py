@@ -37,23 +37,27 @@ def orthogonal_frame(matrices: Matrices) -> Frame:
         if not matrices.antisymmetric:
             raise Undecidable("the fields are linear in many coordinates, but not antisymmetric")
         return Frame.of_layout(manifold.shape, matrices.layout)
-    fields, identity = [matrices.dense(g) for g in matrices.generators if g], np.eye(matrices.n)
+    # Whitened first, so that the place and the size of the manifold do not matter.
+    sample = matrices.lift.functions(manifold.scatter(200, np.random.default_rng(0)))
+    spread = np.linalg.qr(sample / np.sqrt(200), mode="r").T
+    if np.linalg.cond(spread / np.linalg.norm(spread, axis=1, keepdims=True)) > 1e6:
+        raise Undecidable("the coordinates are too nearly dependent on the manifold")
+    whiten, identity = np.linalg.inv(spread), np.eye(matrices.n)
+    fields = [whiten @ matrices.dense(g) @ spread for g in matrices.generators if g]
     actions = [(np.kron(m, identity) + np.kron(identity, m)) / np.linalg.norm(m) for m in fields]
     actions.append(np.zeros((identity.size,) * 2))
     right = null_space(sum(a.T @ a for a in actions), rcond=1e-13)
     left = null_space(sum(a @ a.T for a in actions), rcond=1e-13)
     if right.shape != left.shape or not right.size:
         raise Undecidable("the linear fields keep no quadratic form")
-    form = (right @ np.linalg.solve(left.T @ right, left.T @ identity.ravel())).reshape(
-        identity.shape
-    )
-    values, vectors = np.linalg.eigh(form)
-    if values[0] < 1e-9 * values[-1]:
-        raise Undecidable("the linear fields keep no definite quadratic form")
-    backward = matrices.lift.readout.astype(float) @ (vectors * values**0.5) @ vectors.T
-    forward = (vectors * values**-0.5) @ vectors.T
+    mean = right @ np.linalg.solve(left.T @ right, left.T @ identity.ravel())
+    try:
+        root = spread @ np.linalg.cholesky(mean.reshape(identity.shape))
+    except np.linalg.LinAlgError:
+        raise Undecidable("the linear fields keep no definite quadratic form") from None
+    backward, forward = matrices.lift.readout.astype(float) @ root, np.linalg.inv(root)
     return Frame(
-        manifold.shape, matrices.n, _clean(forward), _clean(backward).T, matrices.lift.functions
+        manifold.shape, matrices.n, _clean(forward).T, _clean(backward).T, matrices.lift.functions
     )
 
 

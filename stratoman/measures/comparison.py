@@ -32,7 +32,10 @@ def distance(mu: Measure, nu: Measure, *, seed: Any = 0) -> Any:
     finite = [r if (r := atoms(m)) and len(r[1]) <= MAX_ATOMS else None for m in measures]
     own = sum(_mean_gap(rule, rule) for rule in finite if rule)
     if finite[0] and finite[1]:
-        return estimate(max(2 * _mean_gap(finite[0], finite[1]) - own, 0), "a finite sum")
+        value = max(2 * _mean_gap(finite[0], finite[1]) - own, 0)
+        # A measure that is itself a sample passes its own uncertainty on.
+        counts = [len(r[1]) for m, r in zip(measures, finite, strict=True) if r and m.estimated]
+        return estimate(value, "a finite sum", own / np.sqrt(min(counts)) if counts else None)
     values, equal = [], np.full(_BATCH_SIZE, 1 / _BATCH_SIZE)
     for _ in range(_BATCHES):
         a, b = (
@@ -80,7 +83,9 @@ def test_sample(points: Any, measure: Measure, *, seed: Any = 0) -> SampleTest: 
     n = len(sample.points)
     n_drawn = max(n, 1000)
     memory.require(
-        6 * _N_FEATURES * (n + n_drawn), f"A test of {n:,} points", "Test a part of them."
+        6 * (_N_FEATURES + 136 + measure.manifold.size) * (n + n_drawn),
+        f"A test of {n:,} points",
+        "Test a part of them.",
     )
     # A stream of its own, in case the points were drawn from this measure with the same seed.
     rng = np.random.default_rng(np.random.SeedSequence(checks.seed(seed), spawn_key=(2,)))
@@ -109,7 +114,9 @@ def _whitened_features(pooled: Array, rng: np.random.Generator) -> Array:
     n_waves = min(_N_FEATURES, len(pooled) // 20) // 2
     widths = np.geomspace(0.7, 8, n_waves)
     phases = x @ (rng.normal(size=(size, n_waves)) * widths)
-    features = np.c_[x, np.sin(phases), np.cos(phases)]
+    # Many orbits are cut out by quadratic equations, which products then detect exactly.
+    i, j = np.triu_indices(size if size * (size + 1) // 2 <= min(136, len(x) // 12) else 0)
+    features = np.c_[x, x[:, i] * x[:, j], np.sin(phases), np.cos(phases)]
     features -= features.mean(axis=0)
     variances, axes = np.linalg.eigh(features.T @ features / len(features))
     return features @ (axes / np.sqrt(variances.clip(0) + 1e-6))

@@ -131,6 +131,24 @@ class Group:
             elements = elements @ self._pool[rng.integers(len(self._pool), size=n)]
         return np.broadcast_to(elements, (n, self.frame.n, self.frame.n))
 
+    def align(self, point: Array, target: Array) -> Array:
+        """For a circle: return the point of the orbit that is the target, if any is.
+
+        One eigenplane of the generator fixes the angle up to as many choices as it has turns.
+        """
+        turns, planes = np.linalg.eigh(1j * self.circles[0])
+        z, w = (planes.conj().T @ self.frame.encode(p)[0] for p in (point, target))
+        turns = turns.round()
+        i, j = np.unravel_index(np.argmax(np.abs(z) * (turns > 0)[:, None]), z.shape)
+        if turns[i] <= 0:
+            return point
+        angles = (np.angle(z[i, j]) - np.angle(w[i, j]) + 2 * np.pi * np.arange(turns[i])) / turns[
+            i
+        ]
+        overlaps = np.sum(z * w.conj(), axis=1)
+        best = angles[np.argmax((np.exp(-1j * np.outer(angles, turns)) @ overlaps).real)]
+        return self.move(self.torus_elements(np.array([best])), point)
+
     def nearest(self, points: Array, target: Array) -> Array:
         """Move each point along its orbit to where it is nearest to the target, in the frame.
 
@@ -142,7 +160,7 @@ class Group:
         (columns, _), (goal, _) = self.frame.encode(points), self.frame.encode(target)
         starts = None if len(self.semisimple) else self.torus_grid(24, 100_000)
         starts = self.random_elements(2048, np.random.default_rng(0)) if starts is None else starts
-        n_tries = 1 if self.windings == [1] and self.dim == 1 else 6
+        n_tries = min(2 * self.windings[0] - 1, 64) if self.dim == 1 else 6
         found = []
         for chunk in np.array_split(columns, len(columns) * len(starts) // 4_000_000 + 1):
             scores = (goal @ chunk.swapaxes(1, 2)).reshape(len(chunk), -1) @ starts.reshape(
@@ -162,10 +180,11 @@ class Group:
             slope = np.einsum("...ic,aic->...a", x, pulled)
             curvature = np.einsum("...bic,aic->...ab", self.algebra @ x[..., None, :, :], pulled)
             values, axes = np.linalg.eigh(curvature + curvature.swapaxes(-1, -2))
-            along = np.einsum("...ab,...a->...b", axes, slope) / (np.abs(values) / 2 + 1e-7)
+            damping = 1e-7 * np.abs(values).max(axis=-1, keepdims=True) + 1e-300
+            along = np.einsum("...ab,...a->...b", axes, slope) / (np.abs(values) / 2 + damping)
             step = np.einsum("...ab,...b->...a", axes, along.clip(-0.5, 0.5))
             elements = _one_parameter(np.tensordot(step, self.algebra, 1), 1.0) @ elements
-            if np.abs(slope).max() < 1e-13:
+            if (np.abs(slope) < 1e-6 * damping + 1e-17).all():
                 break
         return elements
 

@@ -118,20 +118,24 @@ class Measure(Immutable):
         return integrand.sample_mean(self.sample(N_SAMPLES, seed=0))
 
     def _refine(self, integrand: Integrand) -> Any:
-        """Raise the degree of the rule until it settles. Return None if it does not."""
-        means: list[Array] = []
-        for degree in (19, 30, 47, 74, 115, 180, 281, 440, 700):
+        """Compare the two finest rules that are affordable. Return None if they differ much.
+
+        Coarser ones are not enough even if they agree, since both could miss a narrow peak.
+        """
+        n_values = np.size(integrand.function(self.sample(1, seed=0)))
+        rules: list[Rule] = []
+        for degree in np.geomspace(19, 19 * 1.55**14, 15).round().astype(int).tolist():
             rule = self.quadrature(degree)
-            if rule is None or len(rule[1]) > MAX_NODES:
+            if rule is None or len(rule[1]) > min(MAX_NODES, max(3e7 // n_values, 20_000)):
                 break
-            means.append(integrand.mean(*rule))
-            if len(means) > 1:
-                error, size = np.abs(means[-1] - means[-2]), np.sqrt(integrand.mean(*rule, 0.0))
-                if (error <= 1e-12 * size).all():
-                    break
-        if len(means) < 2 or (error > 1e-4 * size).any():
+            rules = [*rules[-1:], rule]
+        if len(rules) < 2:
             return None
-        return estimate(means[-1], "quadrature, and its change on refinement", error + 1e-15 * size)
+        means = [integrand.mean(*rule) for rule in rules]
+        error, size = np.abs(means[1] - means[0]), np.sqrt(integrand.mean(*rules[0], 0.0))
+        if (error > 1e-3 * size).any():
+            return None
+        return estimate(means[-1], "quadrature, and its change on refinement", error + 1e-14 * size)
 
 
 def as_measure(value: Any, manifold: Manifold, name: str) -> Measure:

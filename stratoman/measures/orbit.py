@@ -60,12 +60,7 @@ class OrbitMeasure(Measure):
 
 
 def polynomial_average(group: Group, base: Measure, integrand: Integrand) -> Any:
-    """Average a polynomial over the group and then over `base`. Return None if it is too large.
-
-    Averaging over the group is the orthogonal projection onto the kernel of its Casimir operator.
-    """
-    from scipy.sparse.linalg import cg
-
+    """Average a polynomial over the group and then over `base`. Return None if it is too large."""
     f, frame = integrand.program, group.frame
     if f is None or integrand.degree is None or not group.dim:
         return None
@@ -84,15 +79,43 @@ def polynomial_average(group: Group, base: Measure, integrand: Integrand) -> Any
         Integrand.of(Program([x], [*moving, *where(scale[0] > 0, 0, np.ravel(f(x)))]))
     )
     n = len(space.monomials)
-    casimir: Any = sum(d.T @ d for d in space.derivations)
-    noise = 1e-15 * abs(casimir).max() * np.linalg.norm(moments[:n])
-    varying, failed = cg(casimir, casimir @ moments[:n], rtol=1e-14, atol=noise)
-    if failed:
+    averaged = _invariant_part(group, space.derivations, np.asarray(moments[:n]))
+    if averaged is None:
         return None
-    mean = space.coefficients.T @ (moments[:n] - varying) + moments[n:]
-    error = np.linalg.norm(space.coefficients, axis=0) * np.linalg.norm(moments.error[:n])
+    mean = space.coefficients.T @ averaged + moments[n:]
+    size = np.linalg.norm(space.coefficients, axis=0)
+    error, rounding = (
+        size * np.linalg.norm(moments.error[:n]),
+        1e-15 * size * np.linalg.norm(moments[:n]),
+    )
+    if (rounding > 1e-9 * np.abs(f(base.manifold.probes)).max(axis=0).ravel() + 1e-12).any():
+        return None  # at a high degree the monomials cancel
     return estimate(
         mean.reshape(f.shape),
         f"exact on each orbit, then {moments.method}",
         None if moments.exact else (error + moments.error[n:]).reshape(f.shape),
     )
+
+
+def _invariant_part(group: Group, derivations: list[Any], moments: Array) -> Array | None:
+    """Average over the group, which is to project onto the common kernel of its generators."""
+    from scipy.sparse.linalg import cg
+
+    fast = [
+        d
+        for d, winding in zip(derivations[len(group.semisimple) :], group.windings, strict=True)
+        if winding > 8
+    ]
+    for circle in fast:  # its eigenvalues are whole numbers, too far apart for an iteration
+        if len(moments) > 1500:
+            return None
+        turns, modes = np.linalg.eigh(1j * circle.toarray())
+        still = modes[:, np.abs(turns) < 0.5]
+        moments = (still @ (still.conj().T @ moments)).real
+    squares = [d.T @ d for d in derivations if not any(d is circle for circle in fast)]
+    if not squares:
+        return moments
+    casimir = sum(squares[1:], squares[0])
+    noise = 1e-15 * abs(casimir).max() * np.linalg.norm(moments)
+    varying, failed = cg(casimir, casimir @ moments, rtol=1e-14, atol=noise)
+    return None if failed else moments - varying

@@ -119,8 +119,10 @@ class Program:
 
         def operate(op: str, args: list[Any], data: Any) -> tuple[Any, Any]:
             value, sizes = evaluator(op, [a[0] for a in args], data), [a[1] for a in args]
-            if op in ("add", "subtract", "multiply", "negative"):
-                return value, math.prod(sizes) if op == "multiply" else sum(sizes)
+            if op in ("add", "subtract", "negative"):
+                return value, sum(sizes)
+            if op == "multiply":
+                return value, np.abs(args[0][0]) * sizes[1] + np.abs(args[1][0]) * sizes[0]
             return value, None if op in ("call", "fixed_point") else np.abs(value)
 
         return self._batched(

@@ -61,14 +61,21 @@ def test_no_verdict_contradicts_a_simulation(make, seed):
     # Unlike Heun, these schemes keep the conserved quantities over a long run.
     options = {"integrator": "exponential" if make is random_linear else "algorithm_a", "seed": 2}
     run = sm.simulate(
-        sde, np.repeat(starts, n, axis=0), t_end=150, dt=0.008, save_at=times, **options
+        sde,
+        np.repeat(starts, n, axis=0),
+        t_end=150,
+        dt=0.04 if make is random_linear else 0.008,
+        save_at=times,
+        **options,
     )
     values = features(run.states).reshape(len(times), 3, n, -1)
     laws_differ = max(sigmas(values[-1, 0], values[k, i]) for k in (-1, -2) for i in (0, 1, 2))
     averages_differ = max(
         sigmas(values[:, 0].mean(axis=0), values[:, i].mean(axis=0)) for i in (1, 2)
     )
-    moved = sm.simulate(sde, uniform, t_end=2, dt=0.005, **options).final
+    moved = sm.simulate(
+        sde, uniform, t_end=2, dt=0.05 if make is random_linear else 0.005, **options
+    ).final
     volume_moves = sigmas(*features(np.array([moved, uniform])))
 
     for verdict, evidence in (

@@ -1,0 +1,140 @@
+"""Cases that tempt a method into a confident wrong answer."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.special import iv
+
+import stratoman as sm
+from common import NORTH, S1, S2, linear, plane, turn
+
+LINE, S3 = sm.manifold("euclidean", dim=1), sm.manifold("sphere", dim=3)
+
+
+def chebyshev(n, x):
+    before, now = 1, x
+    for _ in range(n - 1):
+        before, now = now, 2 * x * now - before
+    return now
+
+
+@pytest.mark.parametrize(("n", "depth"), [(7, 3), (3, 20)])
+def test_a_symmetry_does_not_hide_the_error_of_a_truncation(n, depth):
+    wave = lambda z: chebyshev(n, z[0])
+    sde = sm.SDE(S1, lambda z: depth / 2 * S1.to_tangent(sm.jacobian(wave, z), z), [turn])
+    exact = iv(1, depth) / iv(0, depth)
+    for mean in (sm.invariant_measure(sde).expect(wave), sm.expectation(sde, wave, [1, 0], 20)):
+        assert abs(mean - exact) <= mean.error + 1e-10 < 1e-6
+    if depth == 3:
+        k = np.arange(-200, 201)
+        coupling = depth * n * k / 4
+        matrix = np.diag(-k * k / 2) - np.diag(coupling[n:], n) + np.diag(coupling[:-n], -n)
+        gap, spectrum = -np.sort(np.linalg.eigvals(matrix).real)[-2], sm.spectrum(sde)
+        assert abs(spectrum.gap - gap) <= spectrum.error + 1e-10 < 1e-6
+
+
+@pytest.mark.parametrize(
+    "sde",
+    [
+        sm.SDE(LINE, lambda x: -x, [lambda x: x]),
+        sm.SDE(S1, None, [lambda z: (Fraction(11, 10) - z[0]) ** 12 * turn(z)]),
+        sm.SDE(S1, lambda z: (1 - z[0]) ** 20 * turn(z)),
+    ],
+)
+def test_rounding_makes_no_zeros(sde):
+    assert sm.analyze(sde, budget=10).unique.status != "fails"
+
+
+@pytest.mark.parametrize("shift", [30, 10_000])
+def test_a_manifold_far_from_the_origin(shift):
+    centre = np.array([shift, 0, 0])
+    ball = sm.LevelSet(lambda x: (x - centre) @ (x - centre) - 1, (3,))
+    sde = sm.SDE(
+        ball, lambda z: np.cross(NORTH, z - centre), [lambda z: np.cross([0, 1, 1], z - centre)]
+    )
+    assert sm.analyze(sde).attractive
+    assert sm.spectrum(sde, 3).gap == pytest.approx(0.35220113, abs=1e-7)
+    f = lambda z: z[2] ** 2
+    assert sm.expectation(sde, f, centre + NORTH, 1) == pytest.approx(
+        sm.expectation(sm.model("llg"), f, NORTH, 1), abs=1e-7
+    )
+
+
+def test_cancellation_is_not_called_exact():
+    start, walk = [np.cos(0.3), np.sin(0.3)], linear(S1, None, plane(2, 0, 1))
+    means = sm.expectation(walk, lambda z: chebyshev(50, z[0]), start, [0.001, 1])
+    np.testing.assert_allclose(means, np.cos(15) * np.exp([-1.25, -1250]), atol=1e-10)
+    growth = sm.SDE(LINE, None, [lambda x: x])
+    means = sm.expectation(growth, lambda x: [x[0], x[0] ** 4], [1], 6)
+    np.testing.assert_allclose(means, np.exp([3, 48]), rtol=1e-9)
+    tiny = sm.expectation(growth, lambda x: x[0] ** 4, [1e-6], 5)
+    assert not tiny.exact
+    assert abs(tiny - 1e-24 * np.exp(40)) <= tiny.error
+
+
+def test_points_of_one_orbit_are_found_to_be_so():
+    latitudes = sm.ergodic_decomposition(sm.model("llg", h_perp=(0, 0, 0)))
+    assert latitudes.same_component([1e-4, 0, 1], [0, 1e-4, 1])
+    np.testing.assert_allclose(*latitudes.representative([[1e-4, 0, 1], [0, 1e-4, 1]]), atol=1e-12)
+    knot, x = (
+        sm.ergodic_decomposition(linear(S3, None, 100 * plane(4, 0, 1) + 101 * plane(4, 2, 3))),
+        [0.6, 0, 0.8, 0],
+    )
+    assert all(knot.same_component(x, y) for y in knot.measure_through(x).sample(40, seed=1))
+    assert not knot.same_component(x, [0.6, 0, 0.8 * np.cos(0.01), 0.8 * np.sin(0.01)])
+
+
+@pytest.mark.parametrize("frequencies", [(1, 10**7), (99_999, 100_000)])
+def test_averages_over_a_long_closed_curve(frequencies):
+    sde = linear(S3, None, frequencies[0] * plane(4, 0, 1) + frequencies[1] * plane(4, 2, 3))
+    mean = (
+        sm.ergodic_decomposition(sde)
+        .measure_through([0.6, 0, 0.8, 0])
+        .expect(lambda z: [z[0], z[0] ** 2, z[0] * z[2]])
+    )
+    np.testing.assert_allclose(mean, [0, 0.18, 0], atol=1e-8)
+
+
+def test_a_narrow_peak_is_not_missed():
+    mean = sm.Density(S2, lambda z: 1 + 2e4 * np.exp(1e4 * (z[2] - 1))).expect(lambda z: z[2])
+    assert abs(mean - 0.49995) <= 4.5 * mean.error + 1e-9
+
+
+def test_a_noise_that_jumps_is_refused():
+    with pytest.raises(sm.NotApplicableError, match="may jump"):
+        sm.spectrum(sm.SDE(S1, None, [lambda z: (2 + np.sign(z[1])) * turn(z)]))
+
+
+def test_assumptions_do_not_turn_into_numbers():
+    orthogonal = sm.LevelSet(lambda R: (R.T @ R - np.eye(3, dtype=int))[np.triu_indices(3)], (3, 3))
+    limit = sm.ergodic_decomposition(linear(orthogonal, plane(3, 0, 1), plane(3, 1, 2))).limit(
+        np.eye(3)
+    )
+    np.testing.assert_allclose(np.linalg.det(limit.sample(50, seed=1)), 1)
+    line = sm.SDE(sm.LevelSet(lambda x: x[1], (2,)), None, [lambda x: np.array([1, 0])])
+    for call in (sm.invariant_measure, sm.spectrum):
+        with pytest.raises(sm.NotApplicableError, match="compact"):
+            call(line)
+    exploding = sm.is_invariant(sm.SDE(LINE, lambda x: 1 + x * x), lambda x: 1 / (1 + x[0] ** 2))
+    assert "no path escapes in finite time" in exploding.assumptions
+
+
+def test_a_gap_too_small_for_floats_is_not_a_conserved_quantity():
+    sde = linear(S2, plane(3, 0, 1) + Fraction(1, 10**12) * plane(3, 1, 2), plane(3, 0, 1))
+    with pytest.warns(sm.StratomanWarning, match="not resolved"):
+        assert sm.spectrum(sde, 2).n_conserved == 1
+
+
+def test_a_component_is_no_place_where_the_rank_drops():
+    two = sm.LevelSet(lambda x: [x[:4] @ x[:4] - 1, x[4] * (x[4] - 1)], (5,))
+    noises = [lambda x, M=plane(5, i, j): (2 + x[0]) * (M @ x) for i in range(4) for j in range(i)]  # noqa: B008
+    assert sm.analyze(sm.SDE(two, None, noises), budget=5).hypotheses["H"].status != "fails"
+
+
+def test_invariance_of_an_atom_is_judged_where_it_lies():
+    assert not sm.is_invariant(
+        sm.SDE(S1, lambda z: np.exp(-15 * z[0]) * turn(z)), sm.Dirac(S1, [1, 0])
+    )
+    with pytest.raises(ValueError, match="not negative"):
+        sm.is_ergodic(sm.model("llg"), lambda z: -1)

@@ -26,7 +26,8 @@ def clear_value(formula: Formula, points: Array) -> Nonzero | None:
     floor = np.nan_to_num(sizes, posinf=0).max(initial=0) + 1e-300
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(np.abs(values) / np.maximum(sizes, floor), posinf=0)
-    if not ratios.size or ratios.max() <= CLEAR:
+    # Differences stand in for the derivatives of untraced code, and magnify its own noise.
+    if not ratios.size or ratios.max() <= CLEAR * (30 if formula.program.calls else 1):
         return None
     i, j = np.unravel_index(ratios.argmax(), ratios.shape)
     return Nonzero(points[i], float(values[i, j]))

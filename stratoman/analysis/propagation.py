@@ -56,7 +56,7 @@ def propagate(
     largest = np.maximum(np.sqrt(evolved**2 @ used), np.sqrt(start**2 @ used))
     error = doubt + 1e-16 * (4 + abs(matrix).max() * times[:, None]) * largest * norms
     if matrix.diagonal().max() > 1e-9 * abs(matrix).max():  # then rounding itself may grow
-        shaken = start + 1e-15 * np.abs(start).max() * np.cos(np.arange(len(start)))
+        shaken = start + 1e-13 * np.abs(start).max() * np.cos(np.arange(len(start)))
         error = error + 3 * np.abs(evolve(matrix, shaken, times) @ coefficients - values)
     method = "the exponential of the generator on polynomials"
     if moments.exact and (error <= EXACT * np.maximum(size, np.abs(values))).all():

@@ -86,16 +86,14 @@ def spectrum(sde: StratonovichSDE, degree: int | None = None) -> Spectrum:
     else:
         for trial in [degree] if degree else ladder(sde.manifold):
             result = _galerkin(sde, trial)
-            if result.error <= 1e-8 * result.gap:
+            if result.error <= max(1e-8 * result.gap, 1e-14 * np.abs(result.eigenvalues).max()):
                 break
     if result.error > 0.01 * abs(result.gap) and (result.gap or not result.exact):
         remedy = (
             "The rates are too far apart for floats." if result.exact else "Try a higher degree."
         )
-        warn(
-            f"The gap {result.gap:.3g} is not resolved: its error is about {result.error:.1g}. "
-            f"{remedy}"
-        )
+        error = f"about {result.error:.1g}" if np.isfinite(result.error) else "unknown"
+        warn(f"The gap {result.gap:.3g} is not resolved: its error is {error}. {remedy}")
     return result
 
 

@@ -17,6 +17,7 @@ from stratoman.equations import StratonovichSDE
 from stratoman.measures import Density, Dirac, Measure, Volume
 from stratoman.measures.measure import Integrand
 from stratoman.measures.orbit import OrbitMeasure
+from stratoman.symbolic.tracing import snapshot
 
 
 class StationaryDensity(Density):
@@ -109,10 +110,11 @@ def unique_measure(found: Conclusions, degree: int | None = None) -> Measure:
         if facts.group is not None:
             return OrbitMeasure(facts.group.group, Dirac(manifold, manifold.probes[0]), manifold)
     require_galerkin(facts)
-    for trial in [degree] if degree else ladder(manifold):
-        measure = StationaryDensity(facts.sde, trial)
-        if measure.error < 1e-8:
-            break
+    with snapshot():
+        for trial in [degree] if degree else ladder(manifold):
+            measure = StationaryDensity(facts.sde, trial)
+            if measure.error < 1e-8:
+                break
     if measure.error > 0.01:
         warn(
             f"The density has not settled at degree {trial}: its error is about "

@@ -105,7 +105,7 @@ class Measure(Immutable):
         """Return the mean of a function of one point, whose values may have any shape.
 
         The result is a float or an array with `.exact`, `.error` and `.method`. Polynomials are
-        exact wherever the measure allows; otherwise a rule is refined, or points are sampled.
+        exact wherever the measure allows; otherwise two rules are compared, or points are drawn.
         """
         return self._average(Integrand.of(record_function(f, self.sample(3, seed=0), "f")))
 

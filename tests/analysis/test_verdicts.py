@@ -147,7 +147,7 @@ CASES = {
         "uuhuhuu",
         lambda: sm.SDE(S2, lambda z, t: np.cos(t) * np.cross(EZ, z), [spin(EX)]),
     ),
-    "untraceable": ("uufuuuu", lambda: sm.SDE(S2, spin(EZ, lambda z: max(z[0], 0)), [spin(EX)])),
+    "untraceable": ("uufufuu", lambda: sm.SDE(S2, spin(EZ, lambda z: max(z[0], 0)), [spin(EX)])),
     "by cases": (
         "uuuuuuu",
         lambda: sm.SDE(S2, spin(EX, lambda z: np.where(z[2] > 0.99999, 0, 1)), [spin(EZ)]),

@@ -238,10 +238,11 @@ class Manifold(Immutable):
         vectors = (self.as_points(v, "tangent_vec") for v in (tangent_vec_a, tangent_vec_b))
         return self._inner_product(*vectors, self.as_points(base_point))
 
-    @cached_property
+    # Not a cached_property, which would keep the classes that get a copy of it from pickling.
+    @property
     def space(self) -> Any:
         """The manifold as a geomstats space, equipped with the same metric."""
-        return level_set_space(self)
+        return self._space
 
     def exp(self, tangent_vec: Any, base_point: Any) -> Array:
         """Follow the geodesic from `base_point` with the velocity `tangent_vec` for unit time."""
@@ -371,6 +372,10 @@ class Manifold(Immutable):
     @cached_property
     def _identities(self) -> Program:
         return self._record(self.identities)
+
+    @cached_property
+    def _space(self) -> Any:
+        return level_set_space(self)
 
     @cached_property
     def _chains(self) -> "Chains":

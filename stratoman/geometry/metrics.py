@@ -85,13 +85,13 @@ class WithMetric(Manifold):
         return drift and scaled(drift, lambda x: 1 / self._form(x)), fields
 
     def exp(self, tangent_vec: Any, base_point: Any) -> Array:
-        return (self.base if self._similar else super()).exp(tangent_vec, base_point)
+        return (self.base.exp if self._similar else super().exp)(tangent_vec, base_point)
 
     def log(self, point: Any, base_point: Any) -> Array:
-        return (self.base if self._similar else super()).log(point, base_point)
+        return (self.base.log if self._similar else super().log)(point, base_point)
 
     def sample_volume(self, n: int, rng: np.random.Generator) -> Array:
-        return (self.base if self._similar else super()).sample_volume(n, rng)
+        return (self.base.sample_volume if self._similar else super().sample_volume)(n, rng)
 
     def quadrature(self, degree: int) -> tuple[Array, Array] | None:
         return self.base.quadrature(degree) if self._similar else None

@@ -147,8 +147,8 @@ def _sample_volume(m: Manifold) -> None:
     points = m.sample_volume(N_SAMPLES, np.random.default_rng(1))
     require(len(points) == N_SAMPLES, f"it gave {len(points)} points for {N_SAMPLES}")
     _require_on(m, points, "its points")
-    again = (m.sample_volume(5, np.random.default_rng(2)) for _ in range(2))
-    require(np.array_equal(*again), "it does not draw from the generator that it is given")
+    first, second = (m.sample_volume(5, np.random.default_rng(2)) for _ in range(2))
+    require(np.array_equal(first, second), "it does not draw from the generator that it is given")
     centre, extent = m.probes.mean(axis=0), _extent(m)
     matrices = np.random.default_rng(3).normal(size=(6, m.size, m.size))
     # Constant and stretching fields notice a density that leans to one side or one axis.
@@ -167,18 +167,21 @@ def _sample_volume(m: Manifold) -> None:
 def _quadrature(m: Manifold) -> None:
     if m.quadrature(1) is None:
         return
-    a = _vectors(m)[:4].reshape(4, -1) / _extent(m) / np.abs(m.probes).max()
-    samples = m.sample_volume(N_SAMPLES, np.random.default_rng(4)).reshape(N_SAMPLES, -1)
+    samples = m.sample_volume(N_SAMPLES, np.random.default_rng(4))
+    directions = _vectors(m)[:8].reshape(8, -1)
+
+    def heights(points: Array) -> Array:
+        return (points - samples.mean(axis=0)).reshape(len(points), -1) @ directions.T
+
     for degree in (1, 2, 3, 4):
-        means = []
+        values, means = heights(samples) ** degree, []
         for points, weights in filter(None, map(m.quadrature, (degree, degree + 2))):
             _require_on(m, points, "its points")
             require((weights > 0).all(), "its weights are not positive")
             require_close(weights.sum(), 1, "its weights do not sum to 1")
-            means.append(weights @ (1 + points.reshape(len(points), -1) @ a.T) ** degree)
-        values = (1 + samples @ a.T) ** degree
+            means.append(weights @ heights(points) ** degree)
         for mean in means:
-            require_close(mean, means[0], f"it is not exact in degree {degree}", 1e-10)
+            require_close(mean, means[0], f"it is not exact in degree {degree}", 1e-10, values)
             close = np.abs(mean - values.mean(axis=0)) <= 5 * values.std(axis=0) / N_SAMPLES**0.5
             require(close.all(), f"it disagrees with `sample_volume` in degree {degree}")
 

@@ -15,11 +15,11 @@ def rotation(*axis):
 
 
 SPHERE = sm.manifold("sphere")
-DRIFT, NOISES = rotation(0, 0, 2), [rotation(0, 1, 1), rotation(1, 0, 0), rotation(0, 0.5, -0.5)]
+DRIFT, NOISES = rotation(0, 0, 3), [rotation(0, 1, 1), rotation(0.5, 0, 0), rotation(0, 0.3, -0.3)]
 CASES = [
     ("S², one noise", sm.SDE(SPHERE, DRIFT, NOISES[:1]), [1, 0, 0]),
     ("S², three noises", sm.SDE(SPHERE, DRIFT, NOISES), [1, 0, 0]),
-    ("geodesic, one noise", sm.model("geodesic", D=2, r=1.5), [[0, 1, 0], [1.5, 0, 0]]),
+    ("geodesic, one noise", sm.model("geodesic", D=0.7, r=1.5), [[0, 1, 0], [1.5, 0, 0]]),
 ]
 
 

@@ -53,10 +53,15 @@ def test_the_sampler_is_uniform_by_area():
     rng = np.random.default_rng(1)
     assert_sample_mean(ELLIPSOID.sample_volume(20_000, rng)[:, 2] ** 2, ellipsoid_moment())
     assert_sample_mean(tube_cosine(RING.sample_volume(20_000, rng)), 1 / 4)
-    far = sm.LevelSet(lambda x: (x - 1000) @ (x - 1000) - 1, 3)
-    points = far.sample_volume(5000, rng) - 1000
+
+
+@pytest.mark.parametrize("distance", [3, 30, 10_000])
+def test_a_manifold_far_from_the_origin_is_covered(distance):
+    centre, rng = np.array([distance, 0, 0]), np.random.default_rng(1)
+    far = sm.LevelSet(lambda x: (x - centre) @ (x - centre) - 1, 3)
+    assert np.ptp(far.scatter(500, rng), axis=0).min() > 1.8
+    points = far.sample_volume(5000, rng) - centre
     assert_sample_mean(np.c_[points, points**2], [0, 0, 0, 1 / 3, 1 / 3, 1 / 3])
-    assert np.ptp(far.probes, axis=0).min() > 1
 
 
 def test_brownian_motion_becomes_uniform_by_area():

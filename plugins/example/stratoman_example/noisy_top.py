@@ -29,4 +29,4 @@ class NoisyTop(sm.StratonovichSDE):
 
     @property
     def defaults(self) -> sm.Defaults:
-        return sm.Defaults(x0=self.ellipsoid.axes * [1, 0, 0], t_end=30, dt=0.01)
+        return sm.Defaults(x0=self.ellipsoid.axes * [1, 0, 0], t_end=100, dt=0.02)

@@ -25,9 +25,9 @@ def test_the_command_line_lists_it():
 @pytest.mark.filterwarnings("error::stratoman.StratomanWarning")
 def test_it_runs_compiled_and_reaches_the_microcanonical_law():
     """Both fields keep the volume of R³, so m / axes becomes uniform on the unit sphere."""
-    top = sm.model("noisy_top", axes=(1, 1.5, 2), sigma=1.5)
+    top = sm.model("noisy_top", axes=(1, 2, 3), sigma=1.5)
     run = sm.simulate(
-        top, [1, 0, 0], t_end=150, dt=0.02, n_paths=4000, seed=1, integrator="explicit_midpoint"
+        top, [1, 0, 0], t_end=500, dt=0.02, n_paths=2000, seed=1, integrator="explicit_midpoint"
     )
     squares = (run.final / top.manifold.axes) ** 2
     errors = squares.std(axis=0) / np.sqrt(run.n_paths)

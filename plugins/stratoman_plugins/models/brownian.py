@@ -27,11 +27,14 @@ class Brownian(sm.StratonovichSDE):
         sm.check.number(self.parameters["diffusivity"], "diffusivity", at_least=0)
 
     def fields(self) -> tuple[Any, Sequence[Any]]:
+        def drift(field: Callable[[NDArray], NDArray]) -> Any:
+            return lambda z, diffusivity: diffusivity * field(z)
+
         def noise(field: Callable[[NDArray], NDArray]) -> Any:
             return lambda z, diffusivity: np.sqrt(2 * diffusivity) * field(z)
 
-        drift, frame = self.manifold.laplacian()
-        return drift and (lambda z, diffusivity: diffusivity * drift(z)), [*map(noise, frame)]
+        correction, frame = self.manifold.laplacian()
+        return None if correction is None else drift(correction), [*map(noise, frame)]
 
     @property
     def defaults(self) -> sm.Defaults:

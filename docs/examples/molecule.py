@@ -7,7 +7,7 @@ from scipy.integrate import simpson
 import stratoman as sm
 
 molecule = sm.model("rotational_diffusion", diffusivity=(0.5, 1, 4))  # in rad²/ns
-times, sampled = np.linspace(0, 4, 801), np.linspace(0.05, 0.6, 12)
+times, sampled = np.linspace(0, 8, 1601), np.linspace(0.05, 0.6, 12)
 
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
 for order, ax in zip((1, 2), panels, strict=True):

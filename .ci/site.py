@@ -38,4 +38,6 @@ def on_page_content(content, **_):
     def typeset(match):
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
-    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S)
+    return re.sub(
+        r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S
+    )

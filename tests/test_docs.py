@@ -10,7 +10,11 @@ import pytest
 import stratoman as sm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +27,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys):
     namespace = {"__name__": "__main__"}
-    blocks = re.findall(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text("utf-8"), re.M | re.S)
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    blocks = re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
     assert blocks
     for code, shown in blocks:
         exec(compile(code, page.name, "exec"), namespace)
@@ -32,7 +37,9 @@ def test_page(page, capsys):
             assert printed.split() == shown.split()
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda script: script.name
+)
 def test_script(script, tmp_path):
     runpy.run_path(str(script), run_name="__main__")
     drawn = {path.name for path in tmp_path.glob("*.png")}

@@ -19,7 +19,9 @@ for order, ax in zip((1, 2), panels, strict=True):
         exact = sm.correlation(molecule, axis, times, legendre=order)
         label = f"axis {k + 1}: τ = {simpson(exact, x=times):.3f} ns"
         ax.plot(times, exact, color=colour, label=label)
-        run = sm.correlation(molecule, axis, sampled, legendre=order, dt=0.001, n_paths=4000, seed=1)
+        run = sm.correlation(
+            molecule, axis, sampled, legendre=order, dt=0.001, n_paths=4000, seed=1
+        )
         ax.errorbar(sampled, run, 2 * run.error, fmt="o", ms=3, color=colour)
     ax.set(xlim=(0, 0.62), xlabel="time / ns", title=f"$P_{order}$: exact, and simulated ± 2 s.e.")
     ax.legend(frameon=False)

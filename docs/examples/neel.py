@@ -31,7 +31,9 @@ ax.semilogy(barriers, exact, "-", color="#0072b2", label="relaxation time, from 
 ax.semilogy(high, brown, "--", color="gray", label="Brown's asymptote")
 error = 2 * passage.std("path", ddof=1) / np.sqrt(passage.sizes["path"])
 label = "simulated time from pole to equator (± 2 s.e.)"
-ax.errorbar(runs["anisotropy"], passage.mean("path"), error, fmt="o", ms=4, color="#d55e00", label=label)
+ax.errorbar(
+    runs["anisotropy"], passage.mean("path"), error, fmt="o", ms=4, color="#d55e00", label=label
+)
 ax.set(xlabel=r"barrier $\sigma = K/T$", ylabel=r"time / $\tau_N$")
 ax.legend(frameon=False)
 figure.savefig("neel.png", dpi=120)

@@ -21,7 +21,9 @@ magnet = sm.model(
 
 # Start in equilibrium in the upper well. Its barrier is 39 k_B T.
 bottom, thermal = magnet.energy([0, 0, 1]), 1.380649e-23 * temperature
-well = sm.Density(magnet.manifold, lambda m: (m[2] > 0) * np.exp((bottom - magnet.energy(m)) / thermal))
+well = sm.Density(
+    magnet.manifold, lambda m: (m[2] > 0) * np.exp((bottom - magnet.energy(m)) / thermal)
+)
 
 data = sm.sweep(
     magnet,

@@ -39,7 +39,7 @@ def orthogonal_frame(matrices: Matrices) -> Frame:
         return Frame.of_layout(manifold.shape, matrices.layout)
     # Whitened first, so that the place and the size of the manifold do not matter.
     sample = matrices.lift.functions(manifold.scatter(200, np.random.default_rng(0)))
-    spread = np.linalg.qr(sample / np.sqrt(200), mode="r").T
+    spread = np.transpose(np.linalg.qr(sample / np.sqrt(200), mode="r"))
     if np.linalg.cond(spread / np.linalg.norm(spread, axis=1, keepdims=True)) > 1e6:
         raise Undecidable("the coordinates are too nearly dependent on the manifold")
     whiten, identity = np.linalg.inv(spread), np.eye(matrices.n)

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from stratoman.compiler import elementary
@@ -95,8 +95,10 @@ def source(step: Program, width: int) -> str:
                     numbers = [f.load(REAL, noise.get(), k * width) for k in range(n_channels)]
                     noise.set(f.address(noise.get(), per_step))
                     inputs = [Lanes(f, REAL, cell.get()) for cell in state]
-                    inputs += [f.broadcast(REAL, t), f.broadcast(REAL, dt)]
-                    inputs += [number * f.broadcast(REAL, scale) for number in numbers]
+                    inputs += [f.broadcast(REAL, t), _uniform(f.broadcast(REAL, dt))]
+                    inputs += [
+                        number.scaled(_uniform(f.broadcast(REAL, scale))) for number in numbers
+                    ]
                     for cell, value in zip(state, step.run(inputs, _Writer(f)), strict=True):
                         cell.set(value.name)
 
@@ -113,6 +115,12 @@ def parameter_values(step: Program) -> list[float]:
     return [leaf_value(op, data) for op, _, data in step.code if op == "parameter"]
 
 
+def _uniform(value: Lanes) -> Lanes:
+    """Mark a value that LLVM will move out of the loop, so that nothing is fused with it."""
+    value.uniform, value.factors = True, None
+    return value
+
+
 class _Writer:
     """Gives each operation of a program its meaning in LLVM."""
 
@@ -120,6 +128,12 @@ class _Writer:
         self.f, self.next_scalar = f, 2
 
     def __call__(self, op: str, args: list[Any], data: Any) -> Any:
+        result = self._write(op, args, data)
+        if op not in ("fixed_point", "item") and all(arg.uniform for arg in args):
+            return _uniform(result)
+        return result
+
+    def _write(self, op: str, args: list[Any], data: Any) -> Any:
         f = self.f
         if op in _DIRECT:
             return _DIRECT[op](*args)
@@ -134,35 +148,26 @@ class _Writer:
             return args[0][data]
         return f.library(op.replace("arc", "a").replace("power", "pow"), *args)
 
-    def _iterate(self, loop: Loop, tolerance: Lanes, *args: Lanes) -> list[Lanes]:
-        f, n = self.f, len(loop.body.outputs)
-
-        def one_pass(old: Sequence[Lanes]) -> tuple[list[Lanes], Lanes, Lanes]:
+    def _iterate(self, loop: Loop, tolerance: Lanes, skip: Lanes, *args: Lanes) -> list[Lanes]:
+        f, n, done = self.f, len(loop.body.outputs), ~skip.equals(0)
+        cells = [f.cell(f.vector(REAL), value.name) for value in args[:n]]
+        with f.when(f.emit(f"xor i1 {f.every(done)}, true")):
+            previous = f.cell(f.vector(REAL), f.constant(REAL, math.inf).name)
+            finished, passes = f.cell(f.vector(FLAG), done.name), f.cell(WORD, 0)
+            top = f.label()
+            old = [Lanes(f, REAL, cell.get()) for cell in cells]
             # New handles, so that new − old is not fused with the last product.
             new = [Lanes(f, REAL, value.name) for value in loop.body.run([*old, *args[n:]], self)]
-            changes = (abs(a - b) for a, b in zip(new, old, strict=True))
-            change = functools.reduce(operator.add, changes)
-            return new, change, functools.reduce(operator.add, map(abs, new))
-
-        x, change = list(args[:n]), f.constant(REAL, math.inf)
-        done, skip = f.constant(FLAG, 0), "false"
-        if len(loop.body.code) < 100:  # one pass is often enough, and needs no bookkeeping
-            x, change, size = one_pass(x)
-            done = ~(change > tolerance * size)
-            skip = f.every(done)
-        cells = [f.cell(f.vector(v.kind), v.name) for v in (*x, change, done)]
-        with f.when(f.emit(f"xor i1 {skip}, true")):
-            passes, top = f.cell(WORD, 0), f.label()
-            *old, previous = (Lanes(f, REAL, cell.get()) for cell in cells[:-1])
-            new, change, size = one_pass(old)
-            done = Lanes(f, FLAG, cells[-1].get())
-            x = [done.choose(b, a) for a, b in zip(new, old, strict=True)]
-            done = done | settled(change, previous, size, tolerance)
-            for cell, value in zip(cells, [*x, change, done], strict=True):
+            change = functools.reduce(operator.add, map(abs, map(operator.sub, new, old)))
+            size = functools.reduce(operator.add, map(abs, new))
+            done = Lanes(f, FLAG, finished.get())
+            x = list(map(done.choose, old, new))
+            done = done | settled(change, Lanes(f, REAL, previous.get()), size, tolerance)
+            for cell, value in zip([*cells, previous, finished], [*x, change, done], strict=True):
                 cell.set(value.name)
             passes.set(f.integer("add", passes.get(), 1))
             exhausted = f.integer("icmp eq", passes.get(), MAX_PASSES)
             f.repeat(top, until=f.emit(f"or i1 {f.every(done)}, {exhausted}"))
-            for cell, value in zip(cells, x, strict=False):
+            for cell, value in zip(cells, x, strict=True):
                 cell.set(done.choose(value, math.nan).name)
-        return [Lanes(f, REAL, cell.get()) for cell in cells[:n]]
+        return [Lanes(f, REAL, cell.get()) for cell in cells]

@@ -3,6 +3,7 @@
 Each reduces its argument and sums a short polynomial, and is right to a few last places.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -11,7 +12,7 @@ from stratoman.compiler.ir import REAL, WORD, Lanes
 
 #: Adding this rounds a real to an integer, which then stands in its lowest bits.
 _ROUND = 1.5 * 2.0**52
-_HALF_PI = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
+_PI = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _LOG_2 = (math.log(2), 2.3190468138462996e-17)
 ONE_BITS, _SQRT_HALF_BITS = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 MANTISSA, SIGN = 2**52 - 1, 2**63
@@ -33,40 +34,45 @@ def _economised(taylor: list[Fraction], top: Fraction, n_terms: int) -> list[flo
     return [float(c) for c in (taylor[0], *rest)]
 
 
-_SIN, _COS = (
-    _economised(
-        [Fraction((-1) ** n, math.factorial(2 * n + odd)) for n in range(12)],
-        Fraction(5, 8),
-        8 - odd,
-    )
-    for odd in (1, 0)
-)
-_ARTANH = _economised([Fraction(1, 2 * n + 1) for n in range(14)], Fraction(295, 10_000), 7)
+@functools.cache
+def _sin_or_cos(odd: bool, top: Fraction, n_terms: int) -> list[float]:
+    taylor = [Fraction((-1) ** n, math.factorial(2 * n + odd)) for n in range(15)]
+    return _economised(taylor, top, n_terms)
+
+
+@functools.cache
+def _artanh(n_terms: int) -> list[float]:
+    return _economised([Fraction(1, 2 * n + 1) for n in range(14)], Fraction(295, 10_000), n_terms)
 
 
 def _horner(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Horner's rule. A long polynomial is split by parity, so two chains run side by side."""
+    if len(coefficients) > 7:
+        square = x * x
+        tail = _horner(square, coefficients[2::2]) * x + _horner(square, coefficients[1::2])
+        return tail * x + coefficients[0]
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
 
 
-def _reduce(x: Lanes, period: Sequence[float]) -> tuple[Lanes, Lanes, Lanes]:
-    """Write x = n × period + r. Return n as a real, a word that ends in n, and r."""
-    shifted = x * (1 / period[0]) + _ROUND
-    n = shifted - _ROUND
+def _remainder(x: Lanes, n: Lanes, period: Sequence[float]) -> Lanes:
     for part in period:
         x = x.code.intrinsic("fma", n, n.like(-part), x)
-    return n, shifted.view(WORD), x
+    return x
 
 
 def sqrt(x: Lanes) -> Lanes:
     return x.code.intrinsic("sqrt", x)
 
 
-def small_sin(x: Lanes) -> Lanes:
-    """For |x| ≤ π/4."""
-    return x * _horner(x * x, _SIN)
+def rough_sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
+    """For |x| ≤ π/4, to 1e-10."""
+    square, top = x * x, Fraction(5, 8)
+    return x * _horner(square, _sin_or_cos(True, top, 5)), _horner(
+        square, _sin_or_cos(False, top, 6)
+    )
 
 
 def flip_sign(x: Lanes, word: Lanes) -> Lanes:
@@ -74,36 +80,37 @@ def flip_sign(x: Lanes, word: Lanes) -> Lanes:
     return (x.view(WORD) ^ (word & SIGN)).view(REAL)
 
 
-def sin(x: Lanes, quarter_turns: int = 0) -> Lanes:
-    _, quadrant, r = _reduce(x, _HALF_PI)
-    quadrant = quadrant + quarter_turns
-    sine, cosine = small_sin(r), _horner(r * r, _COS)
-    value = flip_sign(((quadrant << 63) < 0).choose(cosine, sine), quadrant << 62)
-    # Further out, neighbouring reals are a good part of a period apart.
-    return (abs(x) < 1e14).choose(value, math.nan)
+def sin(x: Lanes, phase: float = 0) -> Lanes:
+    """Return sin(x + phase × π), from x = (n − phase) π + r."""
+    shifted = (x * (1 / math.pi) + phase) + _ROUND if phase else x * (1 / math.pi) + _ROUND
+    n = shifted - _ROUND
+    r = _remainder(x, n - phase if phase else n, _PI)
+    value = r * _horner(r * r, _sin_or_cos(True, Fraction(5, 2), 9))
+    # Further out, neighbouring reals are a noticeable part of a period apart.
+    return (abs(x) < 2e13).choose(flip_sign(value, shifted.view(WORD) << 63), math.nan)
 
 
 def cos(x: Lanes) -> Lanes:
-    return sin(x, quarter_turns=1)
+    return sin(x, phase=0.5)
 
 
 def exp(x: Lanes) -> Lanes:
-    n, _, r = _reduce((x > 710).choose(710, (x < -746).choose(-746, x)), _LOG_2)
+    x = (x > 710).choose(710, (x < -746).choose(-746, x))
+    shifted = x * (1 / _LOG_2[0]) + (_ROUND + 2046)  # it ends in n plus twice the exponent's bias
+    r = _remainder(x, shifted - (_ROUND + 2046), _LOG_2)
     value = _horner(r, [1 / math.factorial(k) for k in range(14)])
     # 2ⁿ comes in two halves, so that overflow and gradual underflow happen as they should.
-    half = x.code.intrinsic("floor", n * 0.5)
-    for power in (half, n - half):
-        value = value * (((power + _ROUND).view(WORD) << 52) + ONE_BITS).view(REAL)
-    return value
+    half = shifted.view(WORD) >> 1
+    return value * (half << 52).view(REAL) * ((shifted.view(WORD) - half) << 52).view(REAL)
 
 
-def normal_log(x: Lanes, factor: float = 1) -> Lanes:
+def normal_log(x: Lanes, factor: float = 1, n_terms: int = 7) -> Lanes:
     """Return factor × log x for a positive normal x = 2ⁿ m, with m in [√½, √2)."""
     bits = x.view(WORD) + (ONE_BITS - _SQRT_HALF_BITS)
     n = ((bits >> 52) | 0x4330000000000000).view(REAL) - (2.0**52 + 1023)
     m = ((bits & MANTISSA) + _SQRT_HALF_BITS).view(REAL)
     s = (m - 1) / (m + 1)  # log m = 2 artanh s
-    return n * (factor * _LOG_2[0]) + s * _horner(s * s, [2 * factor * c for c in _ARTANH])
+    return n * (factor * _LOG_2[0]) + s * _horner(s * s, [2 * factor * c for c in _artanh(n_terms)])
 
 
 def log(x: Lanes) -> Lanes:

@@ -17,11 +17,16 @@ def _operator(real: str, word: str, reflected: bool = False) -> Callable[["Lanes
         a, b = self, self.like(other)
         a, b = (b, a) if reflected else (a, b)
         op = real if self.kind == REAL else word
+        if op == "fmul" and a.uniform != b.uniform:
+            common, own = (a, b) if a.uniform else (b, a)
+            if own.scale is not None:  # (x u) v = x (u v), where u v is computed once for all steps
+                return own.scale[0].scaled(own.scale[1] * common)
         if op in ("fadd", "fsub") and (a.factors or b.factors) and a is not b:
             return _fused(op, a, b)
         kind = FLAG if "cmp" in op else self.kind
         result = self.code.lanes(kind, f"{op} {a}, {b.name}")
         result.factors = (a, b) if op == "fmul" else None
+        result.uniform = a.uniform and b.uniform
         return result
 
     return method
@@ -38,7 +43,12 @@ def _fused(op: str, a: "Lanes", b: "Lanes") -> "Lanes":
 class Lanes:
     """A vector of reals, of 64-bit words or of flags. Operators on it write instructions."""
 
+    #: Set on a product, so that a sum can fuse with it.
     factors: "tuple[Lanes, Lanes] | None" = None
+    #: Whether it is the same for all paths and steps.
+    uniform = False
+    #: Set on the noise times a uniform factor, so that further such factors can join that one.
+    scale: "tuple[Lanes, Lanes] | None" = None
 
     def __init__(self, code: "Function", kind: str, name: str) -> None:
         self.code, self.kind, self.name = code, kind, name
@@ -67,6 +77,11 @@ class Lanes:
 
     def __invert__(self) -> "Lanes":
         return self ^ 1
+
+    def scaled(self, factor: "Lanes") -> "Lanes":
+        product = self * factor
+        product.scale = self, factor
+        return product
 
     def view(self, kind: str) -> "Lanes":
         """Read the same bits as another kind."""
@@ -139,7 +154,9 @@ class Function:
 
     def constant(self, kind: str, value: Any) -> Lanes:
         text = "0x" + struct.pack(">d", value).hex() if kind == REAL else str(int(value))
-        return Lanes(self, kind, f"splat ({kind} {text})")
+        result = Lanes(self, kind, f"splat ({kind} {text})")
+        result.uniform = True
+        return result
 
     def broadcast(self, kind: str, scalar: str) -> Lanes:
         vector = self.vector(kind)

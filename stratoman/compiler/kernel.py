@@ -37,7 +37,7 @@ class Kernel:
         (self.n_channels,) = step.input_shapes[3]
         self.compiled = not step.calls
         # Several registers at once hide the latency of a short step. A long one would spill them.
-        self.width = 4 if n_paths <= 4 or step.cost > 1500 else 8 if step.cost > 400 else 16
+        self.width = 4 if n_paths <= 4 or step.cost > 1500 else 8 if step.cost > 200 else 16
         self.source = codegen.source(step, self.width) if self.compiled else ""
         self._parameters = codegen.parameter_values(step)
 

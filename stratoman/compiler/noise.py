@@ -57,10 +57,10 @@ def _uniform(word: Lanes, lowest: int, n_bits: int) -> Lanes:
 
 
 def gaussian(word: Lanes) -> tuple[Lanes, Lanes]:
-    squared_radius = elementary.normal_log(2 - _uniform(word, 24, 40), factor=-2)
+    # Five terms are right to 1e-10, far finer than the spacing of the angles.
+    radius = elementary.sqrt(elementary.normal_log(2 - _uniform(word, 24, 40), -2, n_terms=5))
     angle = _uniform(word, 2, 22) * (math.pi / 2) - 0.75 * math.pi
-    across = elementary.sqrt(squared_radius) * elementary.small_sin(angle)
-    along = elementary.sqrt(squared_radius - across * across)
+    across, along = (radius * part for part in elementary.rough_sin_cos(angle))
     # The last two bits carry the angle from the right quarter of the circle to any of the four.
     along, swap = elementary.flip_sign(along, word << 63), (word << 62) < 0
     return swap.choose(across, along), swap.choose(along, across)

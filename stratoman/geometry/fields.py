@@ -261,7 +261,7 @@ def field(
 def as_field(
     value: Any, manifold: Manifold, parameters: Mapping[str, Any], name: str
 ) -> VectorField:
-    """Make a field from None (zero), a function or a field. The given parameters take precedence."""
+    """Make a field from None (zero), a function or a field. These parameters take precedence."""
     if not isinstance(value, VectorField):
         return FunctionField(manifold, _zero if value is None else value, parameters, name)
     if value.manifold != manifold:

@@ -96,7 +96,7 @@ def quotient(
     margin: Margin,
     within: tuple[Program, Array] | None = None,
 ) -> "Quotient":
-    """Make the ring of functions on the manifold, or on the zero set `within` = (function, points)."""
+    """Make the ring of functions on the manifold, or `within` = (function, its zeros)."""
     from stratoman.symbolic.quotient import Quotient
 
     relations, probes = [manifold._constraint, manifold._identities], manifold.probes

@@ -27,10 +27,20 @@ def tangent_part(manifold: "Manifold", vector: Array, point: Array) -> Array:
 
 
 def newton_projection(manifold: "Manifold", point: Array) -> Array:
+    def correction(x: Array) -> Array:
+        return _normal_solution(manifold, x, manifold.residual(x))
+
+    # Three passes are mostly enough. Where they are short, the loop's tests would double them.
+    settled = False
+    for _ in range(3 if len(manifold._normals.code) + manifold._normals.shape[0] ** 3 < 40 else 0):
+        change = correction(point)
+        point = point - change
+        settled = np.sum(change * change) < 1e-16 * np.sum(point * point)
     return fixed_point(
-        lambda x: x - _normal_solution(manifold, x, manifold.residual(x)),
+        lambda x: x - correction(x),
         point,
         tolerance=1e-9,
+        skip=settled,
         failure=f"Newton's retraction onto {manifold} did not converge: the point is too far off",
     )
 

@@ -63,7 +63,7 @@ class Driver:
         pause: Callable[[Tally], None] | None,
     ) -> None:
         self.plan, self.tally, self.report, self.pause = plan, tally, report, pause
-        self.block = min(max(16 * math.ceil(plan.n_paths / 1024), 64), 4096)
+        self.block = min(max(16 * math.ceil(plan.n_paths / 512), 64), 4096)
         self.stops = np.union1d(tally.save_steps, tally.observe_steps if plan.observers else [])
         self.stops = self.stops.astype(np.int64)
         self.done = tally.step * plan.n_paths

@@ -90,8 +90,8 @@ class Run:
 
     def __repr__(self) -> str:
         lines = [
-            f"Run of {self.n_paths:,} path{'s' * (self.n_paths > 1)} to t = {self.t_end:g}, with dt = {self.dt:g}, "
-            f"{self.integrator} and seed {self.seed}",
+            f"Run of {self.n_paths:,} path{'s' * (self.n_paths > 1)} to t = {self.t_end:g}, with "
+            f"dt = {self.dt:g}, {self.integrator} and seed {self.seed}",
             f"  states: {self.states.shape}",
             f"  data: {', '.join(map(str, self.data.data_vars)) or 'none'}",
         ]

@@ -73,11 +73,10 @@ def sweep(
         for values in itertools.product(*parameters.values())
     ]
     progress, seed = options.get("progress"), checks.seed(options.get("seed"))
+    options.update(seed=seed, progress=False, keep_final=False)
 
     def run_one(equation: StratonovichSDE) -> "xarray.Dataset":
-        run = simulate(
-            equation, x0, **options | {"seed": seed, "progress": False, "keep_final": False}
-        )
+        run = simulate(equation, x0, **options)
         data = (
             run.data
             if run.hitting_times is None

@@ -16,6 +16,7 @@ def fixed_point(
     start: Any,
     *,
     tolerance: Any = 1e-15,
+    skip: Any = False,
     failure: str = "A fixed-point iteration did not converge",
 ) -> Any:
     """Iterate x ← function(x) from `start` until it settles.
@@ -30,12 +31,17 @@ def fixed_point(
     tolerance : float
         The relative change at which to stop. The error left is the change times the factor
         of contraction, so Newton's method can stop at 1e-8 and still be right to rounding.
+    skip : condition
+        Where it holds, `start` is good enough and is returned as it is. If it holds for all the
+        paths at hand, the iteration costs nothing.
     failure : str
         What to tell the user if there is no convergence within 200 passes.
     """
     first = function(start)
-    if is_traced(start, first):
-        return _record_loop(function, start, tolerance, failure)
+    if is_traced(start, first, skip):
+        return _record_loop(function, start, [tolerance, skip], failure)
+    if skip:
+        return start
     x, new, previous = start, first, np.inf
     with np.errstate(all="ignore"):
         for _ in range(MAX_PASSES):
@@ -48,7 +54,9 @@ def fixed_point(
     raise ConvergenceError(failure)
 
 
-def _record_loop(function: Callable[[Any], Any], start: Any, tolerance: Any, failure: str) -> Any:
+def _record_loop(
+    function: Callable[[Any], Any], start: Any, controls: list[Any], failure: str
+) -> Any:
     initial, shape = unpack(start)
     x = variables(shape)
     unknowns, results = unpack(x)[0], unpack(function(x))[0]
@@ -58,5 +66,5 @@ def _record_loop(function: Callable[[Any], Any], start: Any, tolerance: Any, fai
     local = {*unknowns, *inside}
     captured = [n for n in used if n not in local]
     body = Program([x, pack(captured, (len(captured),))], pack(results, shape))
-    loop = node("fixed_point", lift(tolerance), *initial, *captured, data=Loop(body, failure))
+    loop = node("fixed_point", *map(lift, controls), *initial, *captured, data=Loop(body, failure))
     return pack((node("item", loop, data=i) for i in range(len(initial))), shape)

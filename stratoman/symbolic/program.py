@@ -26,7 +26,7 @@ class Instruction(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The content of a `fixed_point` operation, whose arguments are (tolerance, x, captured)."""
+    """The content of a `fixed_point` operation, whose arguments are (tolerance, skip, x, rest)."""
 
     body: "Program"
     failure: str
@@ -168,10 +168,10 @@ class Evaluator:
         value = getattr(np, op)(*args)
         return value.astype(float) if op in COMPARISONS else value
 
-    def _iterate(self, loop: Loop, tolerance: Any, *args: Any) -> Array:
+    def _iterate(self, loop: Loop, tolerance: Any, skip: Any, *args: Any) -> Array:
         n = len(loop.body.outputs)
-        x, captured = np.array(np.broadcast_arrays(*args)[:n]), args[n:]
-        done, previous = np.zeros(x.shape[1:], bool), np.inf
+        x, captured = np.array(np.broadcast_arrays(*args, skip)[:n]), args[n:]
+        done, previous = np.broadcast_to(skip != 0, x.shape[1:]), np.inf
         for _ in range(MAX_PASSES):
             new = np.array(np.broadcast_arrays(done, *loop.body.run([*x, *captured], self))[1:])
             change, size = np.abs(new - x).sum(axis=0), np.abs(new).sum(axis=0)

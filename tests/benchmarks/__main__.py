@@ -217,13 +217,26 @@ print(time.perf_counter() - start)
     table("The analysis, as the first call after the import", ["equation", "seconds"], rows)
 
 
+def reproduction():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("--quick, empty cache", "--quick", "full size"):
+            command = ["-m", "stratoman", "reproduce", "--out", f"{folder}/{len(rows)}"]
+            command += ["--quick"] if "--quick" in name else []
+            seconds, megabytes, _ = in_new_process(*command, STRATOMAN_CACHE_DIR=folder)
+            rows.append([name, f"{seconds:.0f}", f"{megabytes:.0f}"])
+    table("stratoman reproduce", ["size", "seconds", "peak MB"], rows)
+
+
 def magnet():
     from macrospin import compare
 
     compare()
 
 
-SECTIONS = {f.__name__: f for f in (waiting, analysis, throughput, scaling, accuracy, magnet)}
+SECTIONS = {
+    f.__name__: f for f in (waiting, analysis, reproduction, throughput, scaling, accuracy, magnet)
+}
 
 if __name__ == "__main__":
     for request in sys.argv[1:] or SECTIONS:

@@ -12,6 +12,7 @@ def medians(contestants, rounds=5):
     times = {name: [] for name in contestants}
     for _ in range(rounds + 1):
         for name, function in contestants.items():
+            time.sleep(0.1)  # until the idle threads of the one before have stopped spinning
             start = time.perf_counter()
             function()
             times[name].append(time.perf_counter() - start)

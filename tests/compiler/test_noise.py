@@ -81,7 +81,7 @@ def test_the_stream_is_the_documented_one(seed, path, tile):
     words = xoshiro([w for counter in counters for w in philox(counter, [seed & M32, seed >> 32])])
     expected = np.ravel([box_muller(next(words)) for _ in range(64)])
     drawn = noise.draw("gaussian", seed, [path], range(128 * tile + 3, 128 * tile + 128), 2)
-    np.testing.assert_allclose(drawn[:, 1, 0], expected[3:], rtol=1e-13)
+    np.testing.assert_allclose(drawn[:, 1, 0], expected[3:], rtol=1e-10)
 
 
 def test_the_tails_are_right_far_past_six_sigma():
@@ -89,7 +89,7 @@ def test_the_tails_are_right_far_past_six_sigma():
     ranks = np.unique(np.geomspace(1, 2**30, 64).astype(np.uint64))[: 16 * 3]
     words = (2**40 - ranks) << np.uint64(24) | np.uint64(0x5A5A5A)
     radii = np.hypot(*in_machine_code(noise.gaussian, [words]).view(float))
-    np.testing.assert_allclose(stats.chi2.sf(radii**2, 2), (ranks - 0.5) / 2**40, rtol=1e-12)
+    np.testing.assert_allclose(stats.chi2.sf(radii**2, 2), (ranks - 0.5) / 2**40, rtol=1e-8)
     assert radii.max() > 7.5
 
 

@@ -36,16 +36,15 @@ class AlgorithmB(sm.Integrator):
             u, xi = point
             r_squared = xi @ xi
             versine = dt * dt / 2 * r_squared  # 1 − c
-            s_squared = versine * (2 - versine)
-            s_over_r = dt * np.sqrt(1 - versine / 2)
-            tau = _turning_parameter(a, s_squared)
+            ratio = dt * dt - dt * dt / 2 * versine  # s²/r²
+            s_over_r, tau = np.sqrt(ratio), _turning_parameter(a, ratio * r_squared)
             xi = xi + tau * (2 / (1 + tau * tau)) * (np.cross(u, xi) - tau * xi)
             # The map amplifies rounding errors in |u| and u·ξ, so it also takes one Newton
             # step against them: these two terms are zero in exact arithmetic.
-            stretch, tilt = (u @ u - 1) / 2, u @ xi
+            stretch, tilt = sum(u * u, start=-1) / 2, u @ xi
             return np.stack(
                 [
-                    u + (s_over_r * xi - (versine + stretch) * u),
+                    u - (versine + stretch) * u + s_over_r * xi,
                     xi - ((s_over_r * r_squared + tilt) * u + versine * xi),
                 ]
             )
@@ -79,6 +78,7 @@ def _turning_parameter(a: Any, s_squared: Any) -> Any:
         newton,
         a - pull / (1 + a * a),
         tolerance=1e-8,
+        skip=pull * pull < 1e-13,  # the start has a relative error below 2 (a s²)²
         failure="The iteration for the turning angle in Algorithm B did not converge",
     )
 

@@ -1,0 +1,19 @@
+"""A released name is for ever, so adding or losing one must be deliberate."""
+
+import stratoman as sm
+
+NAMES = """
+Analysis ConvergenceError Defaults Density Dirac Empirical ErgodicDecomposition InputError
+InputTypeError Integrator LevelSet LieAlgebra Manifold Measure Mixture NotApplicableError
+Partition PluginError Product Run SDE SimulationError Spectrum Step StorageError StratomanError
+StratomanWarning StratonovichSDE UndecidedError VectorField Verdict Volume adjoint analyze bracket
+check convergence correlation distance divergence ergodic_decomposition expectation field
+fixed_point from_geomstats generator hookimpl import_geomstats integrator invariant_measure
+is_ergodic is_invariant is_traced jacobian jvp lie_algebra load manifold model plugins simulate
+solve_definite spectrum sweep test_sample time_average where
+"""
+
+
+def test_the_public_names():
+    assert sm.__all__ == sorted(NAMES.split())
+    assert [name for name in sm.__all__ if name != "Step" and not getattr(sm, name).__doc__] == []

@@ -36,7 +36,9 @@ def on_page_markdown(markdown, page, **_):
 
 def on_page_content(content, **_):
     def typeset(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        if match[1] == "span":
+            return convert(html.unescape(match[2]))
+        return f"<p>{convert(html.unescape(match[2]), display='block')}</p>"
 
     return re.sub(
         r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S

@@ -8,6 +8,7 @@ from stratoman.analysis import hypotheses
 from stratoman.analysis.facts import Facts
 from stratoman.analysis.hypotheses import place
 from stratoman.analysis.identities import vanishes
+from stratoman.analysis.symmetry import Generated
 from stratoman.analysis.verdict import Verdict, fact, fails, first_answer, holds
 from stratoman.base.checks import Array
 from stratoman.base.doubt import Undecidable
@@ -118,28 +119,34 @@ class Conclusions:
         )
         return holds(reason).given(given)
 
-    def _orbit_closures(self) -> Verdict | None:
-        facts = self.facts
-        if facts.group is None:
+    def _by_orbits(
+        self, generated: Generated | None, theorem: str, otherwise: str
+    ) -> Verdict | None:
+        """For a linear equation, each conclusion holds exactly when a group is transitive."""
+        if generated is None:
             return None
-        (group, assumptions), manifold = facts.group, facts.manifold
-        theorem = (
-            "The ergodic measures of a linear equation are the Haar measures on the orbits of K, "
-            "the closure of its group"
-        )
-        dim = facts.generic_dim(group)
-        if dim == manifold.dim:
-            return holds(f"{theorem}, and K is transitive.").given(
+        facts, (group, assumptions) = self.facts, generated
+        dim, full = facts.generic_dim(group), facts.manifold.dim
+        if dim == full:
+            return holds(f"{theorem}, which is transitive.").given(
                 (*assumptions, *facts.connectedness)
             )
-        with contextlib.suppress(Undecidable):
-            if manifold.size <= 16 and (verdict := self._two_level_sets()) is not None:
-                return fails(f"{theorem}. {verdict.reason}", verdict.witness)
-        reason = (
-            f"{theorem}. They have dimension at most {dim} < {manifold.dim}, so there are "
-            "infinitely many."
+        return fails(
+            f"{theorem}. Its orbits have dimension at most {dim} < {full}, so {otherwise}.",
+            facts.manifold.probes[:2],
         )
-        return fails(reason, manifold.probes[:2])
+
+    def _orbit_closures(self) -> Verdict | None:
+        theorem = (
+            "The ergodic measures of a linear equation are the Haar measures on the orbits of the "
+            "closure of its group"
+        )
+        verdict = self._by_orbits(self.facts.group, theorem, "there are infinitely many")
+        if verdict is not None and verdict.status == "fails" and self.facts.manifold.size <= 16:
+            with contextlib.suppress(Undecidable):
+                if (explicit := self._two_level_sets()) is not None:
+                    return fails(f"{theorem}. {explicit.reason}", explicit.witness)
+        return verdict
 
     def _two_components(self) -> Verdict | None:
         facts = self.facts
@@ -257,24 +264,13 @@ class Conclusions:
         return None
 
     def _rotating(self) -> Verdict | None:
-        facts = self.facts
-        if facts.noise_group is None:
-            return None
-        (group, assumptions), manifold = facts.noise_group, facts.manifold
         theorem = (
-            "The law of a linear equation approaches a moving orbit of K₀, the closure of the "
-            "group of 𝓛_F"
+            "The law of a linear equation approaches a moving orbit of the closure of the group "
+            "of 𝓛_F"
         )
-        dim = facts.generic_dim(group)
-        if dim == manifold.dim:
-            return holds(f"{theorem}, and K₀ is transitive.").given(
-                (*assumptions, *facts.connectedness)
-            )
-        reason = (
-            f"{theorem}. Such an orbit has dimension at most {dim} < {manifold.dim}, so the law "
-            "from a point never fills the manifold."
+        return self._by_orbits(
+            self.facts.noise_group, theorem, "the law from a point never fills the manifold"
         )
-        return fails(reason, manifold.probes[0])
 
     def _deterministic_part(self) -> Verdict | None:
         if self.F.status != "fails" or not isinstance(self.F.witness, Formula):

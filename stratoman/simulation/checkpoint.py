@@ -93,7 +93,7 @@ class Checkpoint:
             and run.recipe["integrator"] == recipe["integrator"],
             "an observer": run.recipe["observers"] == recipe["observers"],
             "stop_when": run.recipe["stop_when"] == recipe["stop_when"],
-            "x0": np.array_equal(run.x0, plan.starts.record(True)),
+            "x0": np.array_equal(run.x0, plan.x0),
             "noise": plan.increments is None
             or np.array_equal(run.increments, plan.increments[:step]),
             # A new release may order the arithmetic differently, and must still go on.

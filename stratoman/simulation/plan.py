@@ -53,6 +53,7 @@ class Plan:
         self.stopping = None if stop_when is None else Stopping(stop_when, sde, examples, seed)
         self._schedule(save_at, observe_at)
         self._check_memory()
+        self.x0 = self.starts.record(each_path=keep_final)
 
         times = grid.times(np.linspace(0, grid.n_steps, 32).round())
         places = np.concatenate([sde.manifold.probes, starts[:32]])

@@ -45,7 +45,7 @@ def assemble(plan: Plan, tally: Tally, recipe: dict[str, Any]) -> Run:
         states=states,
         times=times,
         data=data,
-        x0=plan.starts.record(plan.keep_final),
+        x0=plan.x0,
         increments=None if plan.increments is None else plan.increments[: tally.step],
         hitting_times=tally.hitting_times,
         t_end=t_end,

@@ -7,7 +7,7 @@ import numpy as np
 
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, InputError
-from stratoman.symbolic import fixed_point, jacobian, jvp, solve_definite
+from stratoman.symbolic import fixed_point, jacobian, jvp, solve_definite, where
 from stratoman.symbolic.arrays import definite_determinant
 
 if TYPE_CHECKING:
@@ -31,14 +31,14 @@ def newton_projection(manifold: "Manifold", point: Array) -> Array:
         return _normal_solution(manifold, x, manifold.residual(x))
 
     # Three passes are mostly enough. Where they are short, the loop's tests would double them.
-    settled = False
+    start, settled = point, False
     for _ in range(3 if len(manifold._normals.code) + manifold._normals.shape[0] ** 3 < 40 else 0):
-        change = correction(point)
-        point = point - change
-        settled = np.sum(change * change) < 1e-16 * np.sum(point * point)
+        change = correction(start)
+        start = start - change
+        settled = np.sum(change * change) < 1e-16 * np.sum(start * start)
     return fixed_point(
         lambda x: x - correction(x),
-        point,
+        where(np.sum(start * start) < np.inf, start, point),  # so that a failure is the loop's
         tolerance=1e-9,
         skip=settled,
         failure=f"Newton's retraction onto {manifold} did not converge: the point is too far off",

@@ -13,8 +13,8 @@ from stratoman.compiler.noise import TILE
 from stratoman.symbolic.program import MAX_PASSES, Loop, Program, leaf_value, settled
 
 _ARGUMENTS = {
-    "ptr noalias %out": ctypes.c_void_p,  # [stop, coordinate, path]: the states at the stops
-    "ptr %start": ctypes.c_void_p,  # [coordinate, path]
+    "ptr noalias %out": ctypes.c_void_p,  # [stop, row, path]: the first rows at the stops
+    "ptr %state": ctypes.c_void_p,  # [row, path], which is advanced in place
     "ptr %paths": ctypes.c_void_p,  # the index of each path in the run
     "i64 %n_paths": ctypes.c_uint64,  # a multiple of the width
     "i64 %first": ctypes.c_uint64,  # the step that the paths are at
@@ -43,8 +43,8 @@ _DIRECT: dict[str, Callable[..., Lanes]] = {
 }
 
 
-def source(step: Program, width: int) -> str:
-    """Write the kernel for `step(state, t, dt, dw)`.
+def source(step: Program, width: int, n_shown: int) -> str:
+    """Write the kernel for `step(state, t, dt, dw)`, which shows `n_shown` rows at each stop.
 
     One group of `width` paths goes through all its steps with its state in registers. The noise
     is made one tile ahead, into a buffer that stays in the first-level cache.
@@ -63,7 +63,7 @@ def source(step: Program, width: int) -> str:
         return f.integer("add", f.integer("mul", row, "%n_paths"), group)
 
     with f.loop(0, "%n_paths", width) as group:
-        starts = (f.load(REAL, "%start", entry(row, group)) for row in range(n_rows))
+        starts = (f.load(REAL, "%state", entry(row, group)) for row in range(n_rows))
         state = [f.cell(f.vector(REAL), value.name) for value in starts]
         given = f.integer(
             "mul", f.integer("mul", group, n_channels), f.integer("sub", last, "%first")
@@ -104,9 +104,11 @@ def source(step: Program, width: int) -> str:
 
                 reached.set(until)
                 f.repeat(top, until=f.integer("icmp eq", until, stop))
-            for row, cell in enumerate(state):
-                place = entry(f.integer("add", f.integer("mul", index, n_rows), row), group)
+            for row, cell in enumerate(state[:n_shown]):
+                place = entry(f.integer("add", f.integer("mul", index, n_shown), row), group)
                 f.store(Lanes(f, REAL, cell.get()), "%out", place)
+        for row, cell in enumerate(state):
+            f.store(Lanes(f, REAL, cell.get()), "%state", entry(row, group))
     return f.source()
 
 
@@ -151,7 +153,10 @@ class _Writer:
     def _iterate(self, loop: Loop, tolerance: Lanes, skip: Lanes, *args: Lanes) -> list[Lanes]:
         f, n, done = self.f, len(loop.body.outputs), ~skip.equals(0)
         cells = [f.cell(f.vector(REAL), value.name) for value in args[:n]]
-        with f.when(f.emit(f"xor i1 {f.every(done)}, true")):
+        needed = f.emit(f"xor i1 {f.every(done)}, true")
+        if not skip.uniform:  # so that the registers are allotted for the way past the loop
+            needed = f.call(FLAG, "llvm.expect.i1", f"i1 {needed}", "i1 false")
+        with f.when(needed):
             previous = f.cell(f.vector(REAL), f.constant(REAL, math.inf).name)
             finished, passes = f.cell(f.vector(FLAG), done.name), f.cell(WORD, 0)
             top = f.label()

@@ -68,11 +68,16 @@ def sqrt(x: Lanes) -> Lanes:
 
 
 def rough_sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
-    """For |x| ≤ π/4, to 1e-10."""
-    square, top = x * x, Fraction(5, 8)
-    return x * _horner(square, _sin_or_cos(True, top, 5)), _horner(
-        square, _sin_or_cos(False, top, 6)
+    """Return sin πx and cos πx for |x| ≤ ½, to 1e-10."""
+    square, top, pi = x * x, Fraction(247, 100), Fraction(math.pi)
+    sin, cos = (
+        [
+            float(Fraction(c) * pi ** (2 * n + odd))
+            for n, c in enumerate(_sin_or_cos(odd, top, size))
+        ]
+        for odd, size in ((True, 6), (False, 7))
     )
+    return x * _horner(square, sin), _horner(square, cos)
 
 
 def flip_sign(x: Lanes, word: Lanes) -> Lanes:

@@ -23,6 +23,11 @@ class Noise(NamedTuple):
         return self if self.given is None else self._replace(given=self.given[steps, :, paths])
 
 
+class Advanced(NamedTuple):
+    points: Array  # [stop, coordinate, path]
+    state: Array  # [row, path] at the last stop
+
+
 class Kernel:
     """The map from states at one step to states at later steps.
 
@@ -30,15 +35,16 @@ class Kernel:
     ----------
     step : the record of `step(state, t, dt, dw)`
     n_paths : the size of the run. A few paths get a narrow kernel, which gives the same bits.
+    size : how many of the state's first rows are the point; by default all
     """
 
-    def __init__(self, step: Program, dt: float, n_paths: int) -> None:
-        self.step, self.dt = step, dt
+    def __init__(self, step: Program, dt: float, n_paths: int, size: int | None = None) -> None:
+        self.step, self.dt, self.size = step, dt, size or len(step.outputs)
         (self.n_channels,) = step.input_shapes[3]
         self.compiled = not step.calls
         # Several registers at once hide the latency of a short step. A long one would spill them.
         self.width = 4 if n_paths <= 4 or step.cost > 1500 else 8 if step.cost > 200 else 16
-        self.source = codegen.source(step, self.width) if self.compiled else ""
+        self.source = codegen.source(step, self.width, self.size) if self.compiled else ""
         self._parameters = codegen.parameter_values(step)
 
     @property
@@ -57,14 +63,11 @@ class Kernel:
         stops: Array,
         source: Noise,
         allocate: Callable[[Any], Array] = np.empty,
-    ) -> Array:
-        """Advance `state[coordinate, path]` from the step `first`.
-
-        Returns the states after each of the steps `stops`, shape (stops, coordinates, paths).
-        """
+    ) -> Advanced:
+        """Advance `state[row, path]` from the step `first` through the steps `stops`."""
         if self.compiled:
             return self._in_machine_code(state, paths, first, stops, source, allocate)
-        out, rows = np.empty((len(stops), *state.shape)), list(state)
+        out, rows = np.empty((len(stops), self.size, len(paths))), list(state)
         increments, n = self.increments(paths, range(first, stops[-1]), source), first
         for snapshot, stop in zip(out, stops, strict=True):
             while n < stop:
@@ -72,8 +75,9 @@ class Kernel:
                     [*rows, n * self.dt, self.dt, *increments[n - first]]
                 )
                 n += 1
-            snapshot[:] = np.broadcast_arrays(paths, *rows)[1:]
-        return out
+            state = np.array(np.broadcast_arrays(paths, *rows)[1:], dtype=float)
+            snapshot[:] = state[: self.size]
+        return Advanced(out, state)
 
     def increments(self, paths: Array, steps: range, source: Noise) -> Array:
         """Return dw, shape (steps, channels, paths). Channels that are not given are drawn."""
@@ -95,11 +99,11 @@ class Kernel:
         stops: Array,
         source: Noise,
         allocate: Callable[[Any], Array],
-    ) -> Array:
+    ) -> Advanced:
         n = len(paths)
         # The last path is repeated to fill its group, so all paths run the same instructions.
         lanes = np.minimum(np.arange(n + -n % self.width), n - 1)
-        start = np.ascontiguousarray(state[:, lanes], dtype=float)
+        state = np.ascontiguousarray(state[:, lanes], dtype=float)  # a copy
         indices, stops = paths[lanes].astype(np.uint64), np.array(stops, dtype=np.int64)
         if source.given is None:
             scale, generator = math.sqrt(self.dt), noise.generator(source.law, self.width).address
@@ -110,10 +114,10 @@ class Kernel:
             given = self.increments(paths, range(first, stops[-1]), source)[..., lanes]
             numbers = np.ascontiguousarray(np.moveaxis(given.reshape(shape), 2, 0))
         scalars = np.array([self.dt, scale, *self._parameters])
-        out = allocate((len(stops), *start.shape))
+        out = allocate((len(stops), self.size, len(lanes)))
         code = jit.load(self.source, codegen.ARGUMENT_TYPES)
         code.function(
-            *(array.ctypes.data for array in (out, start, indices)),
+            *(array.ctypes.data for array in (out, state, indices)),
             len(lanes),
             first,
             stops.ctypes.data,
@@ -123,7 +127,7 @@ class Kernel:
             source.seed,
             numbers.ctypes.data,
         )
-        return out[..., :n]
+        return Advanced(out[..., :n], state[:, :n])
 
 
 def _aligned(shape: tuple[int, ...]) -> Array:

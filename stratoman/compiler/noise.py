@@ -2,12 +2,12 @@
 
 Stream version 1 cuts the steps into tiles of 128. Philox4x32-10, keyed by the two halves of the
 seed, encrypts the counters (path, channel, low and high half of 2 × tile + i) for i = 0 and 1.
-The 256 bits are the state of xoshiro256++, which gives the tile's 64 words at a third of the
+The first 192 bits are the state of SFC64, which gives the tile's 64 words at a fraction of the
 cost of Philox. Both generators pass BigCrush. Each word gives the numbers for two steps by the
 Box-Muller transform, with 40 bits for the radius and 24 for the angle: the tails reach 7.5σ.
 
 Salmon, Moraes, Dror and Shaw, *Parallel random numbers: as easy as 1, 2, 3* (2011).
-Blackman and Vigna, *Scrambled linear pseudorandom number generators* (2021).
+Doty-Humphrey, *PractRand*, which defines SFC64. NumPy has it as `numpy.random.SFC64`.
 """
 
 import ctypes
@@ -39,40 +39,34 @@ def philox(counter: list[Lanes], key: list[Lanes]) -> tuple[Lanes, Lanes]:
     return (a << 32) | (b & _LOW), (c << 32) | (d & _LOW)
 
 
-def xoshiro(s: list[Lanes]) -> tuple[Lanes, list[Lanes]]:
-    """Return the next word and the next state."""
-
-    def rotate(x: Lanes, k: int) -> Lanes:
-        return (x << k) | (x >> (64 - k))
-
-    s2, s3 = s[2] ^ s[0], s[3] ^ s[1]
-    return rotate(s[0] + s[3], 23) + s[0], [s[0] ^ s3, s[1] ^ s2, s2 ^ (s[1] << 17), rotate(s3, 45)]
+def sfc64(a: Lanes, b: Lanes, c: Lanes, count: Lanes) -> tuple[Lanes, list[Lanes]]:
+    """Return the next word, and the next a, b and c. `count` is the number of earlier words."""
+    word = a + b + count
+    return word, [b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word]
 
 
-def _uniform(word: Lanes, lowest: int, n_bits: int) -> Lanes:
-    """Read some bits as the midpoint of one of 2^n_bits equal parts of (1, 2)."""
-    shift, last = 52 - n_bits - lowest, 52 - n_bits
-    moved = word << shift if shift >= 0 else word >> -shift
-    return ((moved & (2**52 - 2**last)) | (elementary.ONE_BITS | 2 ** (last - 1))).view(REAL)
+def _uniform(word: Lanes, n_bits: int, start: float = 0) -> Lanes:
+    """Read the lowest bits as the midpoint of one of 2^n_bits equal parts of (start, start + 1)."""
+    large = 2.0 ** (52 - n_bits)  # its last place is one such part
+    total = ((word & (2**n_bits - 1)) | word.code.constant(REAL, large).view(WORD)).view(REAL)
+    return total - (large - start - 2.0 ** -(n_bits + 1))
 
 
 def gaussian(word: Lanes) -> tuple[Lanes, Lanes]:
     # Five terms are right to 1e-10, far finer than the spacing of the angles.
-    radius = elementary.sqrt(elementary.normal_log(2 - _uniform(word, 24, 40), -2, n_terms=5))
-    angle = _uniform(word, 2, 22) * (math.pi / 2) - 0.75 * math.pi
-    across, along = (radius * part for part in elementary.rough_sin_cos(angle))
-    # The last two bits carry the angle from the right quarter of the circle to any of the four.
-    along, swap = elementary.flip_sign(along, word << 63), (word << 62) < 0
-    return swap.choose(across, along), swap.choose(along, across)
+    radius = elementary.sqrt(elementary.normal_log(_uniform(word, 40), -2, n_terms=5))
+    sin, cos = elementary.rough_sin_cos(_uniform(word >> 40, 23, start=-0.5))
+    # The highest bit chooses the right or the left half of the circle.
+    return radius * elementary.flip_sign(cos, word), radius * sin
 
 
 def three_point(word: Lanes) -> tuple[Lanes, Lanes]:
     """±√3 with probability 1/6 each, and otherwise 0: five moments are those of a Gaussian."""
 
     def draw(u: Lanes) -> Lanes:
-        return (u < 7 / 6).choose(-math.sqrt(3), (u > 11 / 6).choose(math.sqrt(3), 0))
+        return (u < 1 / 6).choose(-math.sqrt(3), (u > 5 / 6).choose(math.sqrt(3), 0))
 
-    return draw(_uniform(word, 32, 32)), draw(_uniform(word, 0, 32))
+    return draw(_uniform(word >> 32, 32)), draw(_uniform(word, 32))
 
 
 LAWS: dict[str, Callable[[Lanes], tuple[Lanes, Lanes]]] = {
@@ -92,9 +86,10 @@ def source(law: str, width: int) -> str:
         out = f.address("%out", f.integer("mul", channel, width))
         prefix, key = [paths, f.broadcast(WORD, channel)], [seed, seed >> 32]
         words = [w for i in (0, 1) for w in philox([*prefix, (tile << 1) | i, tile >> 31], key)]
-        cells = [f.cell(f.vector(WORD), word.name) for word in words]
+        cells = [f.cell(f.vector(WORD), word.name) for word in words[:3]]
         with f.loop(0, "%steps", 2) as step:
-            word, state = xoshiro([Lanes(f, WORD, cell.get()) for cell in cells])
+            a, b, c = (Lanes(f, WORD, cell.get()) for cell in cells)
+            word, state = sfc64(a, b, c, f.broadcast(WORD, f.integer("lshr", step, 1)))
             for cell, value in zip(cells, state, strict=True):
                 cell.set(value.name)
             f.store(word, out, f.integer("mul", step, row))

@@ -45,7 +45,7 @@ class Chains:
 
     def _run(self, kernel: Kernel, starts: Array, n_moves: int, seed: int) -> Array:
         paths, stops = np.arange(starts.shape[1]), np.array([n_moves])
-        return kernel.advance(starts, paths, 0, stops, Noise("gaussian", seed))[0]
+        return kernel.advance(starts, paths, 0, stops, Noise("gaussian", seed)).state
 
     def _reach(self, kernel: Kernel) -> float:
         return float(np.sum((self._run(kernel, self._starts, 1, 0) - self._starts) ** 2))

@@ -1,5 +1,5 @@
 """One-step schemes."""
 
-from stratoman.integration.integrator import Integrator, Step
+from stratoman.integration.integrator import Integrator, LiftedStep, Step
 
-__all__ = ["Integrator", "Step"]
+__all__ = ["Integrator", "LiftedStep", "Step"]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from stratoman.base.checks import Array
 from stratoman.base.errors import NotApplicableError, warn
@@ -13,6 +13,27 @@ from stratoman.symbolic.tracing import snapshot
 
 #: `step(point, t, dt, dw)` returns the next point. `dw` has one increment for each noise.
 Step = Callable[[Array, Any, Any, Array], Array]
+
+
+class LiftedStep(NamedTuple):
+    """A step that keeps a state of its own, such as a quaternion for a frame.
+
+    `simulate` lifts each start once, and lowers a state only when it needs the point. Called
+    like any other step, it does all three parts.
+
+    Attributes
+    ----------
+    lift : function from a point to a state, which is a flat array
+    step : function from `(state, t, dt, dw)` to the next state
+    lower : function from a state to its point
+    """
+
+    lift: Callable[[Array], Array]
+    step: Step
+    lower: Callable[[Array], Array]
+
+    def __call__(self, point: Array, t: Any, dt: Any, dw: Array) -> Array:
+        return self.lower(self.step(self.lift(point), t, dt, dw))
 
 
 class Integrator(Immutable):
@@ -43,8 +64,8 @@ class Integrator(Immutable):
     def stepper(self, sde: StratonovichSDE) -> Step:
         """Return the function `step(point, t, dt, dw)` that advances one path by one step.
 
-        The step must end on the manifold. Raise `NotApplicableError`, with the reason, if the
-        scheme does not suit the fields of `sde`.
+        The step must end on the manifold. It may be a `LiftedStep`. Raise `NotApplicableError`,
+        with the reason, if the scheme does not suit the fields of `sde`.
         """
 
     def why_not(self, sde: StratonovichSDE) -> str | None:

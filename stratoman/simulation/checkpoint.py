@@ -52,9 +52,11 @@ class Checkpoint:
         tally.saved[:n_saved] = run.states[:n_saved].reshape(n_saved, *tally.saved.shape[1:])
         for i, summary in enumerate(tally.summaries):
             summary[:n_observed] = stored[f"summary_{i}"]
-        if plan.stopping is not None:
-            tally.state = np.column_stack([tally.state, stored["stopping"]])
-            tally.hitting_times = run.hitting_times
+        if "state" in stored:
+            tally.state = np.column_stack([tally.state, stored["state"]])
+        if tally.state.shape[1] != len(plan.kernel.step.outputs):
+            raise self._refusal("the integrator now keeps another state")
+        tally.hitting_times = run.hitting_times
         return tally
 
     def _merge_steps(self, stored: Array, wanted: Array, step: int, name: str) -> Array:

@@ -226,7 +226,7 @@ class _Runner:
             self._kernels[n_steps] = Kernel(self.step, self.t_end / n_steps, self.starts.n_paths)
         kernel, points = self._kernels[n_steps], self.starts.take(paths)
         state, source = points.reshape(len(paths), -1).T, Noise("gaussian", seed, dw)
-        end = kernel.advance(state, np.array(paths), 0, np.array([n_steps]), source)[0]
+        end = kernel.advance(state, np.array(paths), 0, np.array([n_steps]), source).state
         if not np.isfinite(end).all():
             raise SimulationError(
                 f"A path of {self.name} failed at dt = {kernel.dt:g}: it turned non-finite, or an "

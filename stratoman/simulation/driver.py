@@ -70,7 +70,7 @@ class Driver:
 
     def run(self, threads: int, client: Any) -> None:
         plan, tally = self.plan, self.tally
-        worker = Worker(plan.kernel, plan.observers, plan.sde.manifold.size)
+        worker = Worker(plan.kernel, plan.observers, bool(plan.stopping))
         calls_python = any(o.program.calls for o in plan.observers if isinstance(o, Mean))
         if calls_python or not plan.kernel.compiled or plan.n_paths <= self.block:
             threads = 1  # the user's Python code would hold the GIL, and may not be thread-safe
@@ -105,7 +105,7 @@ class Driver:
             running = np.isinf(state[:, -1]).any()
             length = min(length, max(256, step // 4)) if running else plan.grid.n_steps
         end = min(step + max(length, 1), plan.grid.n_steps)
-        per_stop = lanes * (state.shape[1] + max((o.footprint for o in plan.observers), default=0))
+        per_stop = lanes * (kernel.size + max((o.footprint for o in plan.observers), default=0))
         last = np.searchsorted(self.stops, step, side="right") + _TASK_NUMBERS // per_stop
         return min(end, int(self.stops[last])) if last < len(self.stops) else end
 

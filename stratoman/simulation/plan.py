@@ -12,7 +12,7 @@ from stratoman.compiler.kernel import Kernel, Noise
 from stratoman.compiler.noise import LAWS
 from stratoman.equations import StratonovichSDE
 from stratoman.integration import Integrator
-from stratoman.integration.recording import record_step
+from stratoman.integration.recording import record_run
 from stratoman.plugin import registry
 from stratoman.simulation.grid import Grid
 from stratoman.simulation.observers import Mean, make_observers
@@ -52,17 +52,17 @@ class Plan:
         self.observers = make_observers(observe, sde, examples)
         self.stopping = None if stop_when is None else Stopping(stop_when, sde, examples, seed)
         self._schedule(save_at, observe_at)
-        self._check_memory()
-        self.x0 = self.starts.record(each_path=keep_final)
 
         times = grid.times(np.linspace(0, grid.n_steps, 32).round())
         places = np.concatenate([sde.manifold.probes, starts[:32]])
         for field in sde._fields:
             field._check_tangent(places, np.r_[times, np.zeros(len(places) - len(times))])
         self.integrator.check_step(sde, starts, times, grid.dt)
-        step = record_step(sde, self.integrator, starts, grid.dt)
+        self._lift, step = record_run(sde, self.integrator, starts, grid.dt)
         step = step if self.stopping is None else self.stopping.extend_step(step)
-        self.kernel = Kernel(step, grid.dt, self.n_paths)
+        self.kernel = Kernel(step, grid.dt, self.n_paths, sde.manifold.size)
+        self._check_memory()
+        self.x0 = self.starts.record(each_path=keep_final)
         self._warn_if_slow()
 
     def _schedule(self, save_at: Any, observe_at: Any) -> None:
@@ -85,9 +85,9 @@ class Plan:
 
     def _check_memory(self) -> None:
         size, n_saved = self.sde.manifold.size, len(self.save_steps)
+        n_rows = len(self.kernel.step.outputs)
         memory.require(
-            (n_saved + self.keep_final) * self.n_paths * size
-            + bool(self.stopping) * 3 * self.n_paths,
+            self.n_paths * (n_saved * size + self.keep_final * n_rows + bool(self.stopping)),
             f"The states of {self.n_paths:,} paths at {n_saved + self.keep_final:,} times",
             "Save fewer times (save_at) or paths, or use observe= and keep_final=False, "
             "which keep only statistics.",
@@ -107,9 +107,10 @@ class Plan:
     def initial_state(self, paths: range) -> Array:
         """Return a new array with one row for each path."""
         points = self.starts.take(paths)
-        if self.stopping is not None:
-            return self.stopping.extend_starts(points, paths)
-        return np.array(points, order="C").reshape(len(paths), -1)
+        state = np.ascontiguousarray(self._lift(points)).reshape(len(paths), -1)
+        if self.stopping is None:
+            return state
+        return np.column_stack([state, *self.stopping.starts(points, paths)])
 
     def noise(self, paths: range, steps: range) -> Noise:
         if self.increments is None:

@@ -32,8 +32,8 @@ def assemble(plan: Plan, tally: Tally, recipe: dict[str, Any]) -> Run:
     state, resume = tally.state, {"save_steps": save_steps, "observe_steps": observe_steps}
     resume |= {f"summary_{i}": summary for i, summary in enumerate(summaries)}
     final = None if state is None else state[:, : manifold.size].reshape(n, *manifold.shape)
-    if state is not None and plan.stopping is not None:
-        resume["stopping"] = state[:, manifold.size :]
+    if state is not None and state.shape[1] > manifold.size:
+        resume["state"] = state[:, manifold.size :]
     states = tally.saved[: len(save_steps)].reshape(-1, n, *manifold.shape)
     if len(tally.save_steps):
         times = grid.times(save_steps)

@@ -37,11 +37,11 @@ class Stopping:
 
     def extend_step(self, step: Program) -> Program:
         manifold, level = self.sde.manifold, self.level
-        state = variables((manifold.size + 2,))
+        state = variables((len(step.outputs) + 2,))
         t, dt, dw = (variables(shape) for shape in step.input_shapes[1:])
-        old, margin, hit = state[:-2].reshape(manifold.shape), state[-2], state[-1]
-        new = step(old, t, dt, dw)
-        before, after = level(old, t), level(new, t + dt)
+        new, margin, hit = step(state[:-2].reshape(step.shape), t, dt, dw).ravel(), *state[-2:]
+        old, point = (rows[: manifold.size].reshape(manifold.shape) for rows in (state, new))
+        before, after = level(old, t), level(point, t + dt)
         slopes = (jvp(lambda x: level(x, t), old, field(old, t)) for field in self.sde.diffusion)
         variance = sum(slope * slope for slope in slopes) * dt
         exponent = where(variance > 0, -2 * before * after / variance, -np.inf)
@@ -51,12 +51,12 @@ class Stopping:
         time = where(crossed | (margin < 1), t + share * dt, np.inf)
         # A g that is NaN must fail the path, not let it run on unseen.
         new = where(after == after, new, np.nan)
-        result = where(hit < np.inf, state, [*new.ravel(), margin, time])
+        result = where(hit < np.inf, state, [*new, margin, time])
         return Program([state, t, dt, dw], result)
 
-    def extend_starts(self, points: Array, paths: range) -> Array:
+    def starts(self, points: Array, paths: range) -> list[Array]:
+        """Return the two numbers for each path at the time 0."""
         levels = self.level(points, 0.0)
         if not np.isfinite(levels).all():
             raise InputError("stop_when is not finite at x0.")
-        extra = [1 / self._uniforms(paths), np.where(levels == 0, 0, np.inf)]
-        return np.column_stack([points.reshape(len(points), -1), *extra])
+        return [1 / self._uniforms(paths), np.where(levels == 0, 0, np.inf)]

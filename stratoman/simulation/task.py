@@ -8,7 +8,7 @@ import numpy as np
 
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, SimulationError
-from stratoman.compiler.kernel import Kernel, Noise
+from stratoman.compiler.kernel import Advanced, Kernel, Noise
 from stratoman.simulation.observers import Observer
 
 
@@ -47,60 +47,57 @@ _scratch = _Scratch()
 class Worker:
     """What all the tasks of a run share."""
 
-    def __init__(self, kernel: Kernel, observers: list[Observer], size: int) -> None:
-        self.kernel, self.observers, self.size = kernel, observers, size
+    def __init__(self, kernel: Kernel, observers: list[Observer], stopping: bool) -> None:
+        self.kernel, self.observers, self.stopping = kernel, observers, stopping
 
     def __call__(self, task: Task) -> Outcome:
-        states = self._advance(task)
-        if not np.isfinite(states[-1, : self.size]).all():
-            raise self._diagnose(task, states[-1])
-        points = states[:, : self.size]
+        points, state = self._advance(task)
+        failed = np.flatnonzero(~np.isfinite(points[-1]).all(axis=0))
+        if len(failed):
+            raise self._diagnose(task, failed[:1])
         observed = points if task.observed.all() else points[task.observed]
         return Outcome(
             task.paths,
-            states[-1].T.copy(),
+            state.T,
             points[task.saved].swapaxes(1, 2),
             [o.reduce(observed, task.times) for o in self.observers] if len(observed) else [],
         )
 
-    def _advance(self, task: Task) -> Array:
+    def _advance(self, task: Task) -> Advanced:
         state, paths = task.state.T, np.arange(task.paths.start, task.paths.stop)
-        if len(state) == self.size:
+        if not self.stopping:
             return self.kernel.advance(state, paths, task.first, task.stops, task.noise, _scratch)
         # Paths that have stopped are left out, and so cost nothing.
-        live, states = (
-            np.flatnonzero(state[-1] == np.inf),
-            np.repeat(state[None], len(task.stops), 0),
-        )
+        live, state = np.flatnonzero(state[-1] == np.inf), state.copy()
+        points = np.repeat(state[None, : self.kernel.size], len(task.stops), 0)
         if len(live):
-            states[..., live] = self.kernel.advance(
+            points[..., live], state[:, live] = self.kernel.advance(
                 state[:, live], paths[live], task.first, task.stops, task.noise.of(live), _scratch
             )
-        return states
+        return Advanced(points, state)
 
-    def _diagnose(self, task: Task, final: Array) -> SimulationError:
-        """Find the step at which the first failed path failed, and repeat it to learn why."""
-        kernel = self.kernel
-        i = np.flatnonzero(~np.isfinite(final[: self.size]).all(axis=0))[:1]
-        path, state, n = i + task.paths.start, task.state[i].T, task.first
-        while True:
-            steps = range(n, min(n + 4096, task.stops[-1]))
-            noise = task.noise.of(i, slice(n - task.first, steps.stop - task.first))
-            trail = np.concatenate(
-                [state[None], kernel.advance(state, path, n, np.add(steps, 1), noise)]
-            )
-            good = np.isfinite(trail[:, : self.size]).all(axis=(1, 2))
-            if not good.all() or steps.stop == task.stops[-1]:
-                break
-            state, n = trail[-1], steps.stop
-        k = max(int(good.argmin()) - 1, 0)
-        t, dw = (n + k) * kernel.dt, kernel.increments(path, steps, noise)[k, :, 0]
+    def _diagnose(self, task: Task, i: Array) -> SimulationError:
+        """Find by bisection the step at which a path failed, and repeat it to learn why."""
+        kernel, path, state = self.kernel, i + task.paths.start, task.state[i].T
+        good, bad = task.first, int(task.stops[-1])
+
+        def noise(end: int) -> Noise:
+            return task.noise.of(i, slice(good - task.first, end - task.first))
+
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            points, later = kernel.advance(state, path, good, np.array([middle]), noise(middle))
+            if np.isfinite(points).all():
+                good, state = middle, later
+            else:
+                bad = middle
+        t, dw = good * kernel.dt, kernel.increments(path, range(good, bad), noise(bad))[0, :, 0]
         cause = "It turned non-finite, so a field is undefined there or the path has blown up"
         try:
-            kernel.step(trail[k].reshape(kernel.step.shape), t, kernel.dt, dw)
+            kernel.step(state.reshape(kernel.step.shape), t, kernel.dt, dw)
         except ConvergenceError as error:
             cause = str(error)
-        place = brief(trail[k, : self.size, 0])
+        place = brief(state[: kernel.size, 0])
         return SimulationError(
             f"Path {path[0]} failed in the step from t = {t:g}, at {place}. "
             f"{cause}. A mean over the other paths would be biased, so the run stops here. "

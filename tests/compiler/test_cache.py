@@ -80,7 +80,7 @@ def test_the_arithmetic_is_on_vectors():
         S2, lambda z: np.sin(z[0]) * np.exp(z[1]) * np.cross(NORTH, z), sm.model("llg").diffusion
     )
     step = record_step(sde, sm.integrator("heun"), Z0[None], 0.01)
-    for source in (codegen.source(step, 16), noise.source("gaussian", 16)):
+    for source in (codegen.source(step, 16, 3), noise.source("gaussian", 16)):
         kinds = re.findall(
             r"\bv?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\b", jit.assembly(source)
         )

@@ -19,24 +19,16 @@ def philox(counter, key):
     return [a << 32 | b, c << 32 | d]
 
 
-def xoshiro(s):
-    rotl = lambda x, k: (x << k | x >> 64 - k) & M64
-    while True:
-        yield (rotl((s[0] + s[3]) & M64, 23) + s[0]) & M64
-        t = s[1] << 17 & M64
-        s[2] ^= s[0]
-        s[3] ^= s[1]
-        s[1] ^= s[2]
-        s[0] ^= s[3]
-        s[2] ^= t
-        s[3] = rotl(s[3], 45)
+def sfc64(a, b, c, count=0):
+    generator = np.random.SFC64()
+    generator.state |= {"state": {"state": np.array([a, b, c, count], np.uint64)}}
+    return generator
 
 
 def box_muller(word):
-    radius = np.sqrt(-2 * np.log(1 - ((word >> 24) + 0.5) / 2**40))
-    angle = (((word >> 2 & 2**22 - 1) + 0.5) / 2**22 - 0.5) * np.pi / 2
-    pair = [radius * np.cos(angle) * (-1) ** (word & 1), radius * np.sin(angle)]
-    return pair[::-1] if word & 2 else pair
+    radius = np.sqrt(-2 * np.log((word % 2**40 + 0.5) / 2**40))
+    angle = (((word >> 40) % 2**23 + 0.5) / 2**23 - 0.5) * np.pi
+    return [radius * np.cos(angle) * (-1) ** (word >> 63), radius * np.sin(angle)]
 
 
 def in_machine_code(function, words):
@@ -63,31 +55,32 @@ def test_philox_gives_its_known_answers(word, answer):
     assert out[:, 0].tolist() == answer == philox([word] * 4, [word] * 2)
 
 
-def test_xoshiro_gives_its_known_answers():
-    def first_words(*state):
+def test_sfc64_is_numpys():
+    def first_words(count, *state):
         words = []
-        for _ in range(4):
-            word, state = noise.xoshiro(list(state))
+        for n in range(4):
+            word, state = noise.sfc64(*state, count + n)
             words.append(word)
         return words
 
-    expected = [41943041, 58720359, 3588806011781223, 3591011842654386]
-    assert in_machine_code(first_words, [1, 2, 3, 4])[:, 0].tolist() == expected
+    state = [M64 - 1, 2**63 + 12345, 0x0123456789ABCDEF]
+    words = in_machine_code(first_words, [7, *state])[:, 0]
+    np.testing.assert_array_equal(words, sfc64(*state, 7).random_raw(4))
 
 
 @pytest.mark.parametrize(("seed", "path", "tile"), [(0, 0, 0), (M64 - 5, M32 - 1, 2**32 + 7)])
 def test_the_stream_is_the_documented_one(seed, path, tile):
     counters = [[path, 1, (2 * tile + i) & M32, 2 * tile >> 32] for i in (0, 1)]
-    words = xoshiro([w for counter in counters for w in philox(counter, [seed & M32, seed >> 32])])
-    expected = np.ravel([box_muller(next(words)) for _ in range(64)])
+    state = [w for counter in counters for w in philox(counter, [seed & M32, seed >> 32])]
+    expected = np.ravel([box_muller(int(word)) for word in sfc64(*state[:3]).random_raw(64)])
     drawn = noise.draw("gaussian", seed, [path], range(128 * tile + 3, 128 * tile + 128), 2)
-    np.testing.assert_allclose(drawn[:, 1, 0], expected[3:], rtol=1e-10)
+    np.testing.assert_allclose(drawn[:, 1, 0], expected[3:], rtol=0, atol=1e-9)
 
 
 def test_the_tails_are_right_far_past_six_sigma():
-    """The highest words give the largest radii, so the tail can be counted in place of sampled."""
+    """The smallest words give the largest radii, so the tail can be counted in place of sampled."""
     ranks = np.unique(np.geomspace(1, 2**30, 64).astype(np.uint64))[: 16 * 3]
-    words = (2**40 - ranks) << np.uint64(24) | np.uint64(0x5A5A5A)
+    words = (ranks - 1) | np.uint64(0x5A5A5A << 40)
     radii = np.hypot(*in_machine_code(noise.gaussian, [words]).view(float))
     np.testing.assert_allclose(stats.chi2.sf(radii**2, 2), (ranks - 0.5) / 2**40, rtol=1e-8)
     assert radii.max() > 7.5

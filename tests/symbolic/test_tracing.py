@@ -147,6 +147,6 @@ def test_vector_functions_are_right_to_a_few_last_places(name, values):
     examples = [np.ones((1, 1)), np.zeros(1), np.zeros(1), np.zeros((1, 0))]
     kernel = Kernel(trace(lambda x, *_: getattr(np, name)(x), examples, name), 1.0, 100)
     values = np.r_[values, np.nan, np.inf, -np.inf, 0, -1]
-    actual = kernel.advance(values[None], np.arange(len(values)), 0, [1], Noise("gaussian", 0))
+    actual = kernel.advance(values[None], np.arange(len(values)), 0, [1], Noise("gaussian", 0))[0]
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(actual[0, 0], getattr(np, name)(values), rtol=1e-15)

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.integrators.turns import by_turns, rotate
+from stratoman_plugins.manifolds.unit_quaternions import hamilton
 
 
 class AlgorithmA(sm.Integrator):
@@ -21,29 +23,34 @@ class AlgorithmA(sm.Integrator):
         if action is None or not action.antisymmetric:
             return _iterated(sde)
 
-        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
-            half = action.combination(t + dt / 2, dt / 2, dw / 2)
-            return action.apply(lambda columns: cayley(half, columns), point)
+        def half(t: Any, dt: Any, dw: NDArray) -> NDArray:
+            return action.combination(t + dt / 2, dt / 2, dw / 2)
 
-        if action.keeps(sde.manifold, cayley):
-            return step
-        return lambda *arguments: sde.manifold.project(step(*arguments))
+        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            return action.apply(lambda columns: _cayley(half(t, dt, dw), columns), point)
+
+        def turn(q: NDArray, _: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+            H = half(t, dt, dw)  # the transform of z ↦ ω × z is the turn by 1 + ω
+            return hamilton([1, H[2, 1], H[0, 2], H[1, 0]], q)
+
+        def apply(q: NDArray, start: NDArray) -> NDArray:
+            return action.apply(lambda columns: rotate(q[0], q[1:], columns.T).T, start)
+
+        if not action.keeps(sde.manifold, _cayley):
+            return lambda *arguments: sde.manifold.project(step(*arguments))
+        return by_turns(sde.manifold.shape, turn, apply) if len(action.layout) == 3 else step
 
     def preference(self, sde: sm.StratonovichSDE) -> int:
         action = sde.linear_action()
         return 2 if action is not None and action.antisymmetric else 0
 
 
-def cayley(half: NDArray, columns: NDArray) -> NDArray:
+def _cayley(half: NDArray, columns: NDArray) -> NDArray:
     """Return (I − H)⁻¹(I + H) Z for an antisymmetric H.
 
     It is computed as Z plus a small change, so that rounding errors do not add up in one
     direction over millions of steps.
     """
-    if len(half) == 3:  # H³ = −ρ²H
-        factor = 2 / (1 + half[0, 1] ** 2 + half[0, 2] ** 2 + half[1, 2] ** 2)
-        ahead = sum((half[:, [j]] * columns[j] for j in range(3)), start=columns)  # Z + HZ
-        return columns + factor * (half @ ahead)
     return columns + 2 * sm.solve_definite(np.eye(len(half), dtype=int) - half, half @ columns)
 
 

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.integrators.turns import by_turns, rotate
 from stratoman_plugins.manifolds.tangent_sphere import TangentSphere
+from stratoman_plugins.manifolds.unit_quaternions import hamilton
 from stratoman_plugins.models.geodesic import geodesic_spray, turning
 
 
@@ -21,35 +23,27 @@ class AlgorithmB(sm.Integrator):
         ξ* = ((1 − τ²) ξ + 2τ u × ξ)/(1 + τ²),
         u' = c u + (s/r) ξ*,    ξ' = c ξ* − s r u.
 
+    So the frame (u, ξ/r, u × ξ/r) turns about its first axis by 2 arctan τ, and then about its
+    third by arccos c.
+
     Each path has its own r, a path with r = 0 stays put, and k r must be below 1.
     """
 
     def stepper(self, sde: sm.StratonovichSDE) -> sm.Step:
         _require_geodesic_form(sde)
-        start = sde.manifold.probes[0]
-        across = turning(start) / np.sum(turning(start) ** 2)
+        probe = sde.manifold.probes[0]
+        across = turning(probe) / np.sum(turning(probe) ** 2)
 
-        def step(point: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
+        def step(q: NDArray, start: NDArray, t: Any, dt: Any, dw: NDArray) -> NDArray:
             # Read off the fields, so that a parameter inside σ stays a run-time argument.
-            sigmas = [np.sum(field(start, t) * across) for field in sde.diffusion]
+            sigmas = [np.sum(field(probe, t) * across) for field in sde.diffusion]
             a = sum(sigma / 2 * increment for sigma, increment in zip(sigmas, dw, strict=True))
-            u, xi = point
-            r_squared = xi @ xi
-            versine = dt * dt / 2 * r_squared  # 1 − c
-            ratio = dt * dt - dt * dt / 2 * versine  # s²/r²
-            s_over_r, tau = np.sqrt(ratio), _turning_parameter(a, ratio * r_squared)
-            xi = xi + tau * (2 / (1 + tau * tau)) * (np.cross(u, xi) - tau * xi)
-            # The map amplifies rounding errors in |u| and u·ξ, so it also takes one Newton
-            # step against them: these two terms are zero in exact arithmetic.
-            stretch, tilt = sum(u * u, start=-1) / 2, u @ xi
-            return np.stack(
-                [
-                    u - (versine + stretch) * u + s_over_r * xi,
-                    xi - ((s_over_r * r_squared + tilt) * u + versine * xi),
-                ]
-            )
+            sine = dt / 2 * np.sqrt(start[1] @ start[1])  # of half the second turn
+            cosine = np.sqrt(1 - sine * sine)
+            above, below = _turning_parameter(a, (2 * sine * cosine) ** 2)
+            return hamilton(hamilton(q, [below, above, 0, 0]), [1, 0, 0, sine / cosine])
 
-        return step
+        return by_turns((2, 3), step, _in_its_own_frame)
 
     def preference(self, sde: sm.StratonovichSDE) -> int:
         return 3
@@ -66,21 +60,33 @@ class AlgorithmB(sm.Integrator):
         super().check_step(sde, points, times, dt)
 
 
-def _turning_parameter(a: Any, s_squared: Any) -> Any:
-    """Solve (τ − a)(1 + τ²) + a s² = 0 by Newton's method, from between the root and a."""
-    pull = a * s_squared
+def _turning_parameter(a: Any, s_squared: Any) -> tuple[Any, Any]:
+    """Solve (τ − a)(1 + τ²) + a s² = 0 by Newton's method, from between the root and a.
 
-    def newton(tau: Any) -> Any:
+    τ comes as a numerator and a denominator, which spares the start a division.
+    """
+    pull, below = a * s_squared, 1 + a * a
+
+    def newton(above: Any) -> Any:
+        tau = above / below
         norm, gap = 1 + tau * tau, tau - a
-        return tau - (gap * norm + pull) / (norm + 2 * tau * gap)
+        return above - below * (gap * norm + pull) / (norm + 2 * tau * gap)
 
-    return sm.fixed_point(
+    above = sm.fixed_point(
         newton,
-        a - pull / (1 + a * a),
+        a * (below - s_squared),
         tolerance=1e-8,
         skip=pull * pull < 1e-13,  # the start has a relative error below 2 (a s²)²
         failure="The iteration for the turning angle in Algorithm B did not converge",
     )
+    return above, below
+
+
+def _in_its_own_frame(q: NDArray, point: NDArray) -> NDArray:
+    u, xi = point
+    speed = np.sqrt(xi @ xi)
+    axis = q[1] * u + (q[2] * xi + q[3] * np.cross(u, xi)) / sm.where(speed > 0, speed, 1)
+    return sm.where(speed > 0, rotate(q[0], axis, point), point)
 
 
 def _require_geodesic_form(sde: sm.StratonovichSDE) -> None:

@@ -9,6 +9,13 @@ from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
 from stratoman_plugins.manifolds.sphere import Sphere
 
 
+def hamilton(a: Any, b: Any) -> NDArray:
+    """Multiply quaternions whose four parts are along the first axis."""
+    w, x, y, z = b
+    products = [[w, x, y, z], [-x, w, -z, y], [-y, z, w, -x], [-z, -y, x, w]]  # b, ib, jb and kb
+    return sum(part * np.array(product) for part, product in zip(a, products, strict=True))
+
+
 class UnitQuaternions(Sphere):
     """The unit quaternions (w, x, y, z), which are SU(2), with the round metric of S³.
 
@@ -20,10 +27,8 @@ class UnitQuaternions(Sphere):
 
     def multiply(self, a: Any, b: Any) -> NDArray:
         """Return Hamilton's product, of quaternions of any length."""
-        a, b = self.as_points(a, "a"), self.as_points(b, "b")
-        s, u, t, v = a[..., :1], a[..., 1:], b[..., :1], b[..., 1:]
-        scalar = s * t - np.sum(u * v, axis=-1, keepdims=True)
-        return np.concatenate([scalar, s * v + t * u + np.cross(u, v)], axis=-1)
+        a, b = np.broadcast_arrays(self.as_points(a, "a"), self.as_points(b, "b"), subok=True)
+        return hamilton(a.T, b.T).T
 
     def to_rotation(self, point: Any) -> NDArray:
         """Return the matrices of v ↦ q v q̄; shape (..., 3, 3)."""

@@ -45,17 +45,23 @@ def sfc64(a: Lanes, b: Lanes, c: Lanes, count: Lanes) -> tuple[Lanes, list[Lanes
     return word, [b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word]
 
 
-def _uniform(word: Lanes, n_bits: int, start: float = 0) -> Lanes:
-    """Read the lowest bits as the midpoint of one of 2^n_bits equal parts of (start, start + 1)."""
-    large = 2.0 ** (52 - n_bits)  # its last place is one such part
+def _fraction(word: Lanes, n_bits: int, plus: float) -> Lanes:
+    """Read the lowest bits as a fraction in [0, 1), and add a constant in the same operation."""
+    large = 2.0 ** (52 - n_bits)  # its last place is 2^-n_bits
+    assert large - (large - plus) == plus, "the constant would be rounded"
     total = ((word & (2**n_bits - 1)) | word.code.constant(REAL, large).view(WORD)).view(REAL)
-    return total - (large - start - 2.0 ** -(n_bits + 1))
+    return total - (large - plus)
+
+
+def _uniform(word: Lanes, n_bits: int) -> Lanes:
+    """Read the lowest bits as the midpoint of one of 2^n_bits equal parts of (0, 1)."""
+    return _fraction(word, n_bits, 2.0 ** -(n_bits + 1))
 
 
 def gaussian(word: Lanes) -> tuple[Lanes, Lanes]:
     # Five terms are right to 1e-10, far finer than the spacing of the angles.
     radius = elementary.sqrt(elementary.normal_log(_uniform(word, 40), -2, n_terms=5))
-    sin, cos = elementary.rough_sin_cos(_uniform(word >> 40, 23, start=-0.5))
+    sin, cos = elementary.rough_sin_cos(_fraction((word >> 39) | 1, 24, -0.5))
     # The highest bit chooses the right or the left half of the circle.
     return radius * elementary.flip_sign(cos, word), radius * sin
 

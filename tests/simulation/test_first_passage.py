@@ -9,10 +9,11 @@ WALK = sm.SDE(S1, None, [lambda z: 0.8 * turn(z)])
 EXIT = {"x0": [1, 0], "stop_when": lambda z: z[0] - np.cos(0.6), "seed": 1}
 
 
-def test_the_bridge_removes_the_bias_of_the_grid():
-    """Looking only at the grid would give a mean 22% too long here, or 45 standard errors."""
-    run = sm.simulate(WALK, t_end=20, dt=0.01, n_paths=30_000, **EXIT)
-    assert_sample_mean(run.hitting_times, (0.6 / 0.8) ** 2, bias=0.003)
+@pytest.mark.parametrize("dt", [0.01, 0.0025])
+def test_the_bridge_removes_the_bias_of_the_grid(dt):
+    """Looking only at the grid would add 1.2 √dt to the mean. What is left is of order dt."""
+    run = sm.simulate(WALK, t_end=20, dt=dt, n_paths=30_000, **EXIT)
+    assert_sample_mean(run.hitting_times, (0.6 / 0.8) ** 2, bias=dt)
     assert "mean hitting time is 0.5" in repr(run)
 
 

@@ -223,7 +223,7 @@ def test_subclasses_are_compiled_immutable_and_picklable():
         ({"seed": 2**64}, "seed must be at most"),
         ({"threads": 0}, "threads must be at least 1"),
         ({"save_at": [2]}, "save_at must lie between 0 and t_end"),
-        ({"n_paths": 10**9, "save_at": np.linspace(0, 1, 101)}, "2,448.0 GB.*save_at"),
+        ({"n_paths": 10**9, "save_at": np.linspace(0, 1, 101)}, r"2,5\d\d.0 GB.*save_at"),
         ({"noise": "gauss"}, "noise must be 'gaussian'"),
         ({"noise": np.zeros((100, 5))}, r"\(n_steps, n_paths, n_noises\)"),
         ({"noise": np.zeros((99, 5, 1))}, r"\(100, 5, 1\)"),

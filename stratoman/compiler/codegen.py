@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -74,6 +75,11 @@ def source(step: Program, width: int, n_shown: int) -> str:
 
         with f.loop(0, "%n_stops") as index:
             stop = f.load_scalar(WORD, "%stops", index)
+            first_row = f.integer("mul", index, n_shown)
+            places = [entry(f.integer("add", first_row, row), group) for row in range(n_shown)]
+            # A store that waits for memory would hold up all the later ones.
+            for place, line in itertools.product(places, range(0, width, 8)):
+                f.prefetch("%out", f.integer("add", place, line))
             with f.when(f.integer("icmp slt", reached.get(), stop)):
                 top = f.label()
                 now = reached.get()
@@ -104,8 +110,7 @@ def source(step: Program, width: int, n_shown: int) -> str:
 
                 reached.set(until)
                 f.repeat(top, until=f.integer("icmp eq", until, stop))
-            for row, cell in enumerate(state[:n_shown]):
-                place = entry(f.integer("add", f.integer("mul", index, n_shown), row), group)
+            for place, cell in zip(places, state, strict=False):
                 f.store(Lanes(f, REAL, cell.get()), "%out", place)
         for row, cell in enumerate(state):
             f.store(Lanes(f, REAL, cell.get()), "%state", entry(row, group))

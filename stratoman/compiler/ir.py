@@ -117,7 +117,7 @@ class Function:
         self._body: list[str] = []
 
     def source(self) -> str:
-        head = f"define void @entry({self._arguments}) nounwind {{"
+        head = f"define void @entry({self._arguments}) nounwind alignstack(64) {{"
         lines = [*self._declarations, head, *self._allocations, *self._body, "ret void", "}"]
         return "\n".join(lines)
 
@@ -178,6 +178,12 @@ class Function:
 
     def store(self, value: Lanes, base: str, index: object) -> None:
         self.write(f"store {value}, ptr {self.address(base, index)}, align 8")
+
+    def prefetch(self, base: str, index: object) -> None:
+        """Begin to fetch the cache line of a later store."""
+        self._declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+        address = self.address(base, index)
+        self.write(f"call void @llvm.prefetch.p0(ptr {address}, i32 1, i32 3, i32 1)")
 
     def call(self, result: str, name: str, *arguments: object) -> str:
         """Call a pure function. Each argument is written as its type and its name."""

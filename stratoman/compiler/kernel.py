@@ -107,7 +107,7 @@ class Kernel:
         indices, stops = paths[lanes].astype(np.uint64), np.array(stops, dtype=np.int64)
         if source.given is None:
             scale, generator = math.sqrt(self.dt), noise.generator(source.law, self.width).address
-            numbers = _aligned((noise.TILE, self.n_channels, self.width))
+            numbers = aligned((noise.TILE, self.n_channels, self.width))
         else:
             scale, generator = 1.0, None
             shape = (stops[-1] - first, self.n_channels, len(lanes) // self.width, self.width)
@@ -130,7 +130,7 @@ class Kernel:
         return Advanced(out[..., :n], state[:, :n])
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
+def aligned(shape: tuple[int, ...]) -> Array:
     """Make an empty array that begins on a cache line."""
     room = np.empty(math.prod(shape) + 8)
     return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)

@@ -45,13 +45,13 @@ def executor(worker: Worker, threads: int, client: Any) -> Iterator[Executor]:
 
         yield Executor(functools.partial(_in_order, send, window), 1.0)
     elif threads == 1:
-        yield Executor(functools.partial(map, worker), 0.03)
+        yield Executor(functools.partial(map, worker), 0.1)
     else:
         # A pool for each run: one that outlived it would not survive a fork.
         pool: Any = ThreadPoolExecutor(threads, thread_name_prefix="stratoman")
         try:
             submit = functools.partial(pool.submit, worker)
-            yield Executor(functools.partial(_in_order, submit, 8 * threads), 0.03)
+            yield Executor(functools.partial(_in_order, submit, 8 * threads), 0.1)
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, SimulationError
-from stratoman.compiler.kernel import Advanced, Kernel, Noise
+from stratoman.compiler.kernel import Advanced, Kernel, Noise, aligned
 from stratoman.simulation.observers import Observer
 
 
@@ -37,7 +37,7 @@ class _Scratch(threading.local):
 
     def __call__(self, shape: tuple[int, ...]) -> Array:
         if len(self.room) < math.prod(shape):
-            self.room = np.empty(math.prod(shape))
+            self.room = aligned((math.prod(shape),))
         return self.room[: math.prod(shape)].reshape(shape)
 
 

@@ -45,7 +45,7 @@ def throughput(names=None):
             steps["lambdas"], makers["lambdas"] = n_steps, lambda c, n: ours(c, n, c.as_lambdas())
         if name == "llg":
             steps["numpy"], makers["numpy"] = n_steps, peers.with_numpy
-        seconds = medians({who: make(case, steps[who]) for who, make in makers.items()}, rounds=3)
+        seconds = medians({who: make(case, steps[who]) for who, make in makers.items()})
         ns = {
             who: s / steps[who] / (1 if who == "sdeint" else case.n_paths) * 1e9
             for who, s in seconds.items()
@@ -109,11 +109,11 @@ def scaling():
 
 
 def accuracy():
-    """The time to bring the bias of E z(1) below 0.001, for the same 20,000 paths."""
+    """The time to bring the bias of E z(1) below a target of six standard errors."""
     import diffrax
     import peers
 
-    llg, target, n = cases()["llg"], 1e-3, 2_000_000
+    llg, target, n = cases()["llg"], 3e-3, 1_000_000
     exact = sm.expectation(llg.model, lambda z: z, Z0, 1)
 
     def by_stratoman(name):
@@ -144,6 +144,8 @@ def accuracy():
         for steps in (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512):
             if np.abs(make(steps, n)().mean(axis=0) - exact).max() < target:
                 break
+        else:
+            raise RuntimeError(f"{name} does not reach the target")
         found[name] = steps
     seconds = medians({name: schemes[name](steps, n) for name, steps in found.items()}, rounds=3)
     rows = [[name, found[name], f"{seconds[name]:.2f}"] for name in schemes]

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 from cases import Z0, cases
-from timing import in_new_process, medians, table
+from timing import in_new_process, medians, reporting_steal, table
 
 import stratoman as sm
 
@@ -245,4 +245,5 @@ if __name__ == "__main__":
         section, _, names = request.partition(":")
         if section not in SECTIONS:
             sys.exit(f"The sections are {', '.join(SECTIONS)}. Cases go as in throughput:llg,so3.")
-        SECTIONS[section](*([names.split(",")] if names else []))
+        with reporting_steal():
+            SECTIONS[section](*([names.split(",")] if names else []))

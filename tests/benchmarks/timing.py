@@ -5,6 +5,8 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 
 def medians(contestants, rounds=5):
@@ -17,6 +19,18 @@ def medians(contestants, rounds=5):
             function()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+@contextmanager
+def reporting_steal():
+    """Print how much of the processor time a virtual machine's host withheld, on Linux."""
+    stat = Path("/proc/stat")
+    before = stat.read_text().split() if stat.exists() else None
+    yield
+    if before:
+        after = stat.read_text().split()
+        user, nice, system, steal = (int(after[k]) - int(before[k]) for k in (1, 2, 3, 8))
+        print(f"\nThe host withheld {steal / (user + nice + system + steal):.0%} of the time.")
 
 
 def in_new_process(*arguments, **environment):

@@ -49,6 +49,13 @@ def load(source: str, argument_types: Sequence[Any]) -> MachineCode:
         return _load(source, tuple(argument_types))
 
 
+def has_avx512() -> bool:
+    """Tell whether the vector registers hold four times as many numbers as usual."""
+    with _lock:
+        _, (_, _, features) = _llvm()
+    return "+avx512f" in features.split(",")
+
+
 def assembly(source: str) -> str:
     """Return the instructions that `load` would run, for inspection."""
     with _lock:

@@ -42,8 +42,7 @@ class Kernel:
         self.step, self.dt, self.size = step, dt, size or len(step.outputs)
         (self.n_channels,) = step.input_shapes[3]
         self.compiled = not step.calls
-        # Several registers at once hide the latency of a short step. A long one would spill them.
-        self.width = 4 if n_paths <= 4 or step.cost > 1500 else 8 if step.cost > 200 else 16
+        self.width = 4 if n_paths <= 4 else _width(step.cost)
         self.source = codegen.source(step, self.width, self.size) if self.compiled else ""
         self._parameters = codegen.parameter_values(step)
 
@@ -128,6 +127,12 @@ class Kernel:
             numbers.ctypes.data,
         )
         return Advanced(out[..., :n], state[:, :n])
+
+
+def _width(cost: int) -> int:
+    """Several registers at once hide the latency of a short step. A long one would spill them."""
+    width = 4 if cost > 1500 else 8 if cost > 200 else 16
+    return min(2 * width, 16) if jit.has_avx512() else width
 
 
 def aligned(shape: tuple[int, ...]) -> Array:

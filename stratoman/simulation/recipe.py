@@ -21,6 +21,7 @@ from stratoman.symbolic.program import Program
 def describe(plan: Plan) -> dict[str, Any]:
     sde, probes = plan.sde, plan.sde.manifold.probes
     models = (entry.name for entry in registry.plugins("model") if entry.factory is type(sde))
+    step = listing(plan.kernel.step) if plan.kernel.compiled else ""
     return {
         "model": next(models, None),
         "manifold": repr(sde.manifold),
@@ -34,7 +35,7 @@ def describe(plan: Plan) -> dict[str, Any]:
             for o in plan.observers
         },
         "stop_when": plan.stopping and _text(plan.stopping.level, probes),
-        "kernel": hashlib.sha256(plan.kernel.source.encode()).hexdigest(),
+        "kernel": hashlib.sha256(step.encode()).hexdigest(),
         "versions": {
             "stratoman": stratoman.__version__,
             "numpy": np.__version__,

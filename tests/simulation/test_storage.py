@@ -12,6 +12,7 @@ import pytest
 
 import stratoman as sm
 from common import S2, STATE, Z0
+from stratoman.compiler import jit
 
 LLG = sm.model("llg")
 OPTIONS = {
@@ -155,6 +156,22 @@ def test_a_checkpoint_refuses_another_run(change, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         run(checkpoint=tmp_path / "run.nc", **change)
     assert_same(sm.load(tmp_path / "run.nc"), first)
+
+
+def test_a_checkpoint_goes_on_with_the_same_bits_where_the_registers_differ(tmp_path, monkeypatch):
+    options = {"sde": sm.model("thermal_llg", damping=0.1, temperature=1), "save_at": None}
+    monkeypatch.setattr(jit, "has_avx512", lambda: False)
+    whole = run(**options)
+    run(**options, t_end=1, checkpoint=tmp_path / "run.nc")
+    monkeypatch.setattr(jit, "has_avx512", lambda: True)
+    np.testing.assert_array_equal(run(**options, checkpoint=tmp_path / "run.nc").final, whole.final)
+
+
+def test_a_checkpoint_refuses_an_edited_projection(tmp_path, monkeypatch):
+    run(integrator="heun", checkpoint=tmp_path / "run.nc")
+    monkeypatch.setattr(type(S2), "project", sm.Manifold.project)
+    with pytest.raises(ValueError, match="the code of the integrator or the manifold"):
+        run(sm.model("llg"), integrator="heun", checkpoint=tmp_path / "run.nc")
 
 
 LONG = """

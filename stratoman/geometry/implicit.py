@@ -9,6 +9,7 @@ from stratoman.base.checks import Array, brief
 from stratoman.base.errors import ConvergenceError, InputError
 from stratoman.symbolic import fixed_point, jacobian, jvp, solve_definite, where
 from stratoman.symbolic.arrays import definite_determinant
+from stratoman.symbolic.structure import degree
 
 if TYPE_CHECKING:
     from stratoman.geometry.manifold import Manifold
@@ -30,19 +31,36 @@ def newton_projection(manifold: "Manifold", point: Array) -> Array:
     def correction(x: Array) -> Array:
         return _normal_solution(manifold, x, manifold.residual(x))
 
-    # Three passes are mostly enough. Where they are short, the loop's tests would double them.
     start, settled = point, False
-    for _ in range(3 if len(manifold._normals.code) + manifold._normals.shape[0] ** 3 < 40 else 0):
-        change = correction(start)
-        start = start - change
+    if manifold._constraint.shape == (1,) and degree(manifold._constraint) == 2:
+        start, settled = _onto_quadric(manifold, point)
+    elif len(manifold._normals.code) + manifold._normals.shape[0] ** 3 < 40:
+        # Three passes are mostly enough. They are short, so the loop's tests would double them.
+        for _ in range(3):
+            change = correction(start)
+            start = start - change
         settled = np.sum(change * change) < 1e-16 * np.sum(start * start)
+        start = where(np.sum(start * start) < np.inf, start, point)  # a failure is the loop's
     return fixed_point(
         lambda x: x - correction(x),
-        where(np.sum(start * start) < np.inf, start, point),  # so that a failure is the loop's
+        start,
         tolerance=1e-9,
         skip=settled,
         failure=f"Newton's retraction onto {manifold} did not converge: the point is too far off",
     )
+
+
+def _onto_quadric(manifold: "Manifold", point: Array) -> tuple[Array, Any]:
+    """Solve c(x − s n) = 0 for s, where n = ∇c, and tell whether that is right to rounding."""
+    value, normal = manifold.residual(point)[0], manifold.normals(point).reshape(point.shape)
+    slope = np.sum(normal * normal)
+    bend = jvp(manifold.normals, point, normal)[0] @ normal.ravel()
+    discriminant = slope * slope - 2 * value * bend
+    change = 2 * value / (slope + np.sqrt(abs(discriminant))) * normal
+    root = point - change
+    # Far from the quadric, either subtraction can cancel.
+    near = (16 * discriminant > slope * slope) & (np.sum(change * change) < np.sum(root * root))
+    return where(near, root, point), near
 
 
 def scatter(manifold: "Manifold", n: int, rng: np.random.Generator) -> Array:

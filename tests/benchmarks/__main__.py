@@ -24,13 +24,12 @@ def throughput(names=None):
     for name, case in cases().items():
         if names and name not in names:
             continue
-        # The paper's two equations run for as many steps as diffrax. Elsewhere it gets fewer.
-        n_steps = 6000 if name in ("llg", "geodesic") else 2000
-        fewer = 200
+        # On the paper's two equations diffrax takes as many steps. Elsewhere it gets fewer.
+        n_steps, fewer = 6000, 200
         steps = {
             "stratoman": n_steps,
             "noise": n_steps,
-            "diffrax": n_steps if n_steps == 6000 else fewer,
+            "diffrax": n_steps if name in ("llg", "geodesic") else fewer,
             "jax": fewer,
             "sdeint": 1000,
         }
@@ -106,6 +105,23 @@ def scaling():
         ]
     ]
     table("Scaling, on the LLG case", ["what", "measured"], rows)
+
+
+def level_set():
+    """What it costs to know the sphere only by its equation."""
+    spheres = [sm.manifold("sphere"), sm.LevelSet(lambda z: z @ z - 1, shape=(3,))]
+    llg, rows = cases()["llg"], []
+    equations = {
+        "llg": (llg.model.on, None),
+        "llg, heun": (llg.model.on, "heun"),
+        "brownian": (lambda m: sm.model("brownian", m), None),
+        "langevin, V = −z₃²": (lambda m: sm.model("langevin", m, lambda z: -(z[2] ** 2)), None),
+    }
+    for name, (on, integrator) in equations.items():
+        runs = {k: ours(llg, 2000, on(m), integrator=integrator) for k, m in enumerate(spheres)}
+        built_in, bare = (s / 2000 / llg.n_paths * 1e9 for s in medians(runs, rounds=11).values())
+        rows.append([name, f"{built_in:.1f}", f"{bare:.1f}", f"{bare / built_in:.1f}×"])
+    table("The sphere as a LevelSet", ["model", "ns, built in", "ns, LevelSet", "ratio"], rows)
 
 
 def accuracy():
@@ -237,7 +253,8 @@ def magnet():
 
 
 SECTIONS = {
-    f.__name__: f for f in (waiting, analysis, reproduction, throughput, scaling, accuracy, magnet)
+    f.__name__: f
+    for f in (waiting, analysis, reproduction, throughput, scaling, level_set, accuracy, magnet)
 }
 
 if __name__ == "__main__":

@@ -105,6 +105,13 @@ def test_the_units_do_not_matter(radius):
     np.testing.assert_allclose(sphere.project(1.2 * radius * NORTH), radius * NORTH)
 
 
+def test_projection_onto_a_quadric_is_right_to_rounding_at_any_distance():
+    directions = S2.project(np.random.default_rng(0).normal(size=(400, 3)))
+    points = directions * np.geomspace(1e-6, 1e6, 400)[:, None]
+    np.testing.assert_allclose(BARE.project(points), directions, rtol=0, atol=1e-14)
+    assert np.abs(ELLIPSOID.residual(ELLIPSOID.project(points))).max() < 1e-14
+
+
 def test_a_narrow_neck_is_not_a_singular_point():
     assert sm.LevelSet(lambda x: x[0] ** 2 + x[1] ** 2 - x[2] ** 2 - 1e-6, 3).dim == 2
 

@@ -2,7 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from stratoman.base.checks import Array
 from stratoman.base.errors import NotApplicableError, warn
@@ -15,7 +16,8 @@ from stratoman.symbolic.tracing import snapshot
 Step = Callable[[Array, Any, Any, Array], Array]
 
 
-class LiftedStep(NamedTuple):
+@dataclass(frozen=True)
+class LiftedStep:
     """A step that keeps a state of its own, such as a quaternion for a frame.
 
     `simulate` lifts each start once, and lowers a state only when it needs the point. Called

@@ -39,7 +39,8 @@ class Stopping:
         manifold, level = self.sde.manifold, self.level
         state = variables((len(step.outputs) + 2,))
         t, dt, dw = (variables(shape) for shape in step.input_shapes[1:])
-        new, margin, hit = step(state[:-2].reshape(step.shape), t, dt, dw).ravel(), *state[-2:]
+        new = step(state[:-2].reshape(step.shape), t, dt, dw).ravel()
+        margin, hit = state[-2:]
         old, point = (rows[: manifold.size].reshape(manifold.shape) for rows in (state, new))
         before, after = level(old, t), level(point, t + dt)
         slopes = (jvp(lambda x: level(x, t), old, field(old, t)) for field in self.sde.diffusion)

@@ -9,7 +9,7 @@ from stratoman_plugins.manifolds.special_orthogonal import SpecialOrthogonal
 from stratoman_plugins.manifolds.sphere import Sphere
 
 
-def hamilton(a: Any, b: Any) -> NDArray:
+def hamilton(a: Any, b: Any) -> Any:
     """Multiply quaternions whose four parts are along the first axis."""
     w, x, y, z = b
     products = [[w, x, y, z], [-x, w, -z, y], [-y, z, w, -x], [-z, -y, x, w]]  # b, ib, jb and kb

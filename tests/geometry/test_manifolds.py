@@ -105,3 +105,14 @@ def test_another_backend_is_refused(monkeypatch):
     monkeypatch.setenv("GEOMSTATS_BACKEND", "pytorch")
     with pytest.raises(sm.NotApplicableError, match="GEOMSTATS_BACKEND"):
         _ = sm.manifold("sphere").space
+
+
+@pytest.mark.parametrize(("n", "p"), [(2, 1), (3, 2), (4, 2), (5, 3), (7, 2)])
+def test_the_log_of_frames_undoes_the_exp_of_geomstats(n, p):
+    frames, rng = sm.manifold("stiefel", n, p), np.random.default_rng(0)
+    x = frames.sample_volume(100, rng)
+    v = frames.to_tangent(rng.normal(size=x.shape), x)
+    v *= (np.linspace(0, 2.5, 100) / frames.inner_product(v, v, x) ** 0.5)[:, None, None]
+    np.testing.assert_allclose(frames.log(frames.exp(v, x), x), v, atol=1e-10)
+    with pytest.raises(sm.ConvergenceError, match="too far apart"):
+        frames.dist(x[0], -x[0])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import stratoman as sm
 from stratoman_plugins.manifolds.sphere import Sphere
-from stratoman_plugins.manifolds.stiefel import frame_quadrature, polar_factor
+from stratoman_plugins.manifolds.stiefel import frame_quadrature, polar_factor, rotation_log
 
 
 class SpecialOrthogonal(sm.Manifold):
@@ -101,23 +101,11 @@ class SpecialOrthogonal(sm.Manifold):
         return sm.import_geomstats("special_orthogonal").SpecialOrthogonal(self.n)
 
     def log(self, point: Any, base_point: Any) -> NDArray:
-        # geomstats raises at a half-turn. The real Schur form shows each plane and its angle.
+        # geomstats raises at a half-turn.
         point, base_point = self.as_points(point), self.as_points(base_point)
         relative = np.swapaxes(base_point, -1, -2) @ point
-        return base_point @ np.vectorize(_logarithm, signature="(n,n)->(n,n)")(relative)
+        return base_point @ np.vectorize(rotation_log, signature="(n,n)->(n,n)")(relative)
 
 
 def _matrices(value: Any) -> Any:
     return value.as_matrix() if hasattr(value, "as_matrix") else value
-
-
-def _logarithm(rotation: NDArray) -> NDArray:
-    from scipy.linalg import schur
-
-    blocks, basis = schur(rotation)
-    angles, planes = np.zeros_like(blocks), np.flatnonzero(np.diag(blocks, -1))
-    sines = (blocks[planes + 1, planes] - blocks[planes, planes + 1]) / 2
-    angles[planes + 1, planes] = np.arctan2(sines, blocks[planes, planes])
-    reversed_axes = np.setdiff1d(np.flatnonzero(np.diag(blocks) < 0), [*planes, *(planes + 1)])
-    angles[reversed_axes[1::2], reversed_axes[::2]] = np.pi
-    return basis @ (angles - angles.T) @ basis.T

@@ -63,11 +63,47 @@ class Stiefel(sm.Manifold):
         return sm.import_geomstats("stiefel").Stiefel(self.n, self.p)
 
     def log(self, point: Any, base_point: Any) -> NDArray:
-        # geomstats iterates, and far from the base it can return a wrong vector with no error.
-        vector = super().log(point, base_point)
-        if not np.allclose(self.exp(vector, base_point), point, rtol=0, atol=1e-6):
-            raise sm.ConvergenceError(f"The points are too far apart for the log of {self}.")
-        return vector
+        """Return the shortest vector, or raise if the points are √(4/5) π or more apart."""
+        # The iteration of geomstats can start on a wrong branch, even for points close together.
+        point, base_point = self.as_points(point), self.as_points(base_point)
+        return np.vectorize(self._log, signature="(n,p),(n,p)->(n,p)")(point, base_point)
+
+    def _log(self, point: NDArray, base: NDArray) -> NDArray:
+        """Zimmermann (2017): complete the frame to a rotation whose log has a zero corner."""
+        from scipy.linalg import expm
+
+        p = self.p
+        basis = np.c_[base, np.linalg.qr(np.c_[base, point])[0][:, p:]]
+        frame = basis.T @ point
+        rest = np.linalg.qr(frame, mode="complete")[0][:, p:]
+        left, _, right = np.linalg.svd(rest[p:])
+        left[:, -1] *= np.sign(np.linalg.det(np.c_[frame, rest @ right.T @ left.T]))
+        rest = rest @ right.T @ left.T
+        for _ in range(500):
+            log = rotation_log(np.c_[frame, rest])
+            if np.abs(log[p:, p:]).max() < 1e-13:
+                # Up to this length every geodesic is shortest (Rentmeesters, 2013).
+                if np.sum(log * log) / 2 < 0.8 * np.pi**2:
+                    return basis @ log[:, :p]
+                break
+            rest = rest @ expm(-log[p:, p:])
+        raise sm.ConvergenceError(
+            f"The points are too far apart for the log of {self}: no geodesic shorter than 2.8 "
+            "was found, and a longer one need not be the shortest."
+        )
+
+
+def rotation_log(rotation: NDArray) -> NDArray:
+    """Read the logarithm off the real Schur form, which shows each plane and its angle."""
+    from scipy.linalg import schur
+
+    blocks, basis = schur(rotation)
+    angles, planes = np.zeros_like(blocks), np.flatnonzero(np.diag(blocks, -1))
+    sines = (blocks[planes + 1, planes] - blocks[planes, planes + 1]) / 2
+    angles[planes + 1, planes] = np.arctan2(sines, blocks[planes, planes])
+    reversed_axes = np.setdiff1d(np.flatnonzero(np.diag(blocks) < 0), [*planes, *(planes + 1)])
+    angles[reversed_axes[1::2], reversed_axes[::2]] = np.pi
+    return basis @ (angles - angles.T) @ basis.T
 
 
 def polar_factor(point: NDArray, manifold: sm.Manifold) -> NDArray:

@@ -91,8 +91,10 @@ def scaling():
             "base": ours(llg, 6000),
             "paths": ours(llg, 6000, n_paths=200_000),
             "steps": ours(llg, 60_000),
+            "one thread": ours(llg, 60_000, threads=1),
         }
     )
+    rows.insert(1, ["the same, at ten times the steps", f"{s['one thread'] / s['steps']:.2f}×"])
     rows += [
         [f"time at ten times the {what}", f"{s[what] / s['base']:.1f}×"]
         for what in ("paths", "steps")

@@ -33,24 +33,22 @@ def reporting_steal():
         print(f"\nThe host withheld {steal / (user + nice + system + steal):.0%} of the time.")
 
 
+#: A process begins with its parent's peak of memory, so a small parent must do the measuring.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def in_new_process(*arguments, **environment):
     """Run Python with the arguments. Return the seconds, the peak megabytes and the output."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *arguments],
-        stdout=subprocess.PIPE,
-        text=True,
-        env=os.environ | environment,
-    )
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return (
-        time.perf_counter() - start,
-        usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
-        output,
-    )
+    command = [sys.executable, "-c", _MEASURE, *arguments]
+    printed = subprocess.check_output(command, text=True, env=os.environ | environment)
+    output, _, last = printed.rstrip().rpartition("\n")
+    seconds, peak = map(float, last.split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), output
 
 
 def table(title, header, rows):

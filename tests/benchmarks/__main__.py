@@ -81,7 +81,7 @@ def scaling():
             "noise": peers.noise_alone(llg, 6000),
             "noise, one thread": peers.noise_alone(llg, 6000, threads=1),
         },
-        rounds=21,
+        rounds=101,
     )
     rows += [["gain from the second core", f"{s['one thread'] / s['base']:.2f}×"]]
     rows += [["the same, for the noise alone", f"{s['noise, one thread'] / s['noise']:.2f}×"]]

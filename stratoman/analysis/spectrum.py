@@ -24,7 +24,8 @@ class Spectrum:
     Attributes
     ----------
     eigenvalues : complex array
-        Slowest first, beginning with the 0 of the constants.
+        Slowest first, beginning with the 0 of the constants. Unless `exact`, only the first few
+        are near true ones.
     gap : float
         The slowest rate of decay, −Re λ, leaving out the eigenvalues 0 of conserved quantities.
         It is 0 if something oscillates for ever. Higher degrees could decay more slowly.

@@ -14,7 +14,8 @@ def list_plugins(kind: str | None) -> None:
         for entry in entries:
             summary = (entry.factory.__doc__ or "").strip().partition("\n")[0]
             say(f"  {entry.kind:<10} {entry.name}({_arguments(entry)})")
-            say(f"  {'':<10}   {summary}", "dim")
+            if summary:
+                say(f"  {'':<10}   {summary}", "dim")
 
 
 def _arguments(entry: registry.Entry) -> str:

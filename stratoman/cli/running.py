@@ -55,8 +55,10 @@ def run(
     say(f"Distance from the manifold: at most {sde.manifold.offset(result.final).max():.2g}")
     say(f"Time: {seconds:.2f} s, including any compilation")
     if folder is not None:
+        say(f"Data: {folder.path / 'run.nc'}")
+        say("Writing the report. The theory of a nonlinear equation can take a minute.", "dim")
         write_report(folder, model, sde, options["x0"], result, agreement)
-        say(f"Data: {folder.path / 'run.nc'}\nReport: {folder.path / PAGE}")
+        say(f"Report: {folder.path / PAGE}")
 
 
 def _identity(x: Any) -> Any:

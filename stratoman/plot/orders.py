@@ -40,5 +40,5 @@ def orders(convergence: Convergence, ax: "Axes | None" = None) -> "Axes":
             ax.plot(dt[fitted], height * line, color=color, linewidth=1)
     ax.set_xticks(dt, [f"{step:.3g}" for step in dt])
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax

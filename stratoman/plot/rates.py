@@ -62,12 +62,18 @@ def convergence(
 
 
 def spectrum(result: Any, *, ax: "Axes | None" = None) -> "PathCollection":
-    """Draw the eigenvalues from `sm.spectrum` in the complex plane, and mark the gap."""
+    """Draw the eigenvalues from `sm.spectrum` in the complex plane, and mark the gap.
+
+    Of a Galerkin approximation it draws the slowest 25, since the fast ones are artefacts.
+    """
     from matplotlib.ticker import MaxNLocator
 
     if not hasattr(result, "eigenvalues"):
         raise InputTypeError(f"result must come from sm.spectrum, not be {brief(result)}.")
     ax, values = chart(ax, r"Re $\lambda$", r"Im $\lambda$"), np.asarray(result.eigenvalues)
+    if not result.exact:
+        values = values[:25]
+        ax.set_title(f"the slowest {len(values)}, by Galerkin's approximation", fontsize="medium")
     style: Any = {"color": COLORS[0]} if result.degrees is None else {"c": result.degrees}
     dots = ax.scatter(values.real, values.imag, s=26, linewidths=0, zorder=3, **style)
     if result.degrees is not None:

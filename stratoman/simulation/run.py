@@ -92,7 +92,8 @@ class Run:
         lines = [
             f"Run of {self.n_paths:,} path{'s' * (self.n_paths > 1)} to t = {self.t_end:g}, with "
             f"dt = {self.dt:g}, {self.integrator} and seed {self.seed}",
-            f"  states: {self.states.shape}",
+            f"  final: {'not kept' if self.final is None else self.final.shape}",
+            f"  states: {self.states.shape if len(self.states) else 'none saved'}",
             f"  data: {', '.join(map(str, self.data.data_vars)) or 'none'}",
         ]
         if self.hitting_times is not None:

@@ -113,6 +113,13 @@ def test_a_spectrum_marks_its_gap(ax):
     assert ax.lines[0].get_xdata()[0] == pytest.approx(-0.35220113)
 
 
+def test_of_an_approximate_spectrum_only_the_slow_part_is_drawn(ax):
+    result = sm.spectrum(sm.model("thermal_llg", anisotropy=1, damping=1, temperature=1), degree=9)
+    dots = sm.plot.spectrum(result, ax=ax)
+    assert np.allclose(dots.get_offsets() @ [1, 1j], result.eigenvalues[:25])
+    assert "approximation" in ax.get_title()
+
+
 def test_an_animation_has_a_frame_for_each_time(ax, run, tmp_path):
     sm.plot.animation(SphereGrid(4), run, "f", ax=ax).save(tmp_path / "law.gif", writer="pillow")
     with Image.open(tmp_path / "law.gif") as film:

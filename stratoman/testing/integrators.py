@@ -25,6 +25,7 @@ from stratoman.testing.findings import (
     require_close,
     require_compiled,
 )
+from stratoman.testing.manifolds import extent_of
 from stratoman.testing.models import time_scale
 
 #: The weak order is found from 4^channels steps.
@@ -122,7 +123,7 @@ def _weak_order(scheme: Integrator, sde: StratonovichSDE) -> None:
     """
     m, x = sde.manifold, sde.manifold.probes[:4]
     rng, scale = np.random.default_rng(0), time_scale(sde, x)
-    waves = rng.normal(size=(3, m.size)) / m._norm(m.probes - m.probes.mean(axis=0)).mean()
+    waves = rng.normal(size=(3, m.size)) / extent_of(m)
     terms = [Formula.derive(m, lambda y, t: np.cos(waves @ y.ravel() + [1, 2, 3]))]
     for _ in range(math.ceil(scheme.weak_order)):
         terms.append(_rate_of_change(sde, terms[-1]))

@@ -44,12 +44,13 @@ def check_manifold(manifold: Manifold | str, *, compiled: bool = True) -> None:
     findings.conclude()
 
 
-def _extent(m: Manifold) -> float:
+def extent_of(m: Manifold) -> float:
+    """Return the typical distance of a point from the middle of the manifold."""
     return float(m._norm(m.probes - m.probes.mean(axis=0)).mean())
 
 
 def _vectors(m: Manifold, seed: int = 1) -> Array:
-    return _extent(m) / m.size**0.5 * np.random.default_rng(seed).normal(size=m.probes.shape)
+    return extent_of(m) / m.size**0.5 * np.random.default_rng(seed).normal(size=m.probes.shape)
 
 
 def _require_on(m: Manifold, points: Array, what: str) -> None:
@@ -114,7 +115,7 @@ def _volume_density(m: Manifold) -> None:
 
 def _laplacian(m: Manifold) -> None:
     """Compare with div grad, on a function with no special first or second derivatives."""
-    a, b = (_vectors(m, seed)[0] / _extent(m) ** 2 for seed in (2, 3))
+    a, b = (_vectors(m, seed)[0] / extent_of(m) ** 2 for seed in (2, 3))
 
     def f(x: Array) -> Any:
         return np.sin(np.sum(a * x)) + np.cos(np.sum(b * x))
@@ -149,7 +150,7 @@ def _sample_volume(m: Manifold) -> None:
     _require_on(m, points, "its points")
     first, second = (m.sample_volume(5, np.random.default_rng(2)) for _ in range(2))
     require(np.array_equal(first, second), "it does not draw from the generator that it is given")
-    centre, extent = m.probes.mean(axis=0), _extent(m)
+    centre, extent = m.probes.mean(axis=0), extent_of(m)
     matrices = np.random.default_rng(3).normal(size=(6, m.size, m.size))
     # Constant and stretching fields notice a density that leans to one side or one axis.
     for k, matrix in enumerate(matrices):

@@ -17,6 +17,7 @@ from stratoman.testing.findings import (
     require_close,
     require_compiled,
 )
+from stratoman.testing.manifolds import extent_of
 
 
 def check_model(
@@ -57,7 +58,7 @@ def check_model(
 def time_scale(sde: StratonovichSDE, points: Any) -> float:
     """Return the time in which paths move by about a radian, or by the size of the manifold."""
     m = sde.manifold
-    extent = m._norm(m.probes - m.probes.mean(axis=0)).mean()
+    extent = extent_of(m)
     drift, *noises = (m._norm(field(points)).max() / extent for field in sde._fields)
     rate = max(fastest_rate(sde, points, np.zeros(1)), drift, sum(g * g for g in noises) / 2)
     return 1 / (rate or 1)

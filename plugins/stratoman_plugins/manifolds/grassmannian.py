@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.manifolds.orthonormal import frame_quadrature
 from stratoman_plugins.manifolds.sphere import plane_rotations
-from stratoman_plugins.manifolds.stiefel import frame_quadrature
 
 
 class Grassmannian(sm.Manifold):

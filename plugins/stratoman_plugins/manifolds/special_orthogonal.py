@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import stratoman as sm
+from stratoman_plugins.manifolds.orthonormal import frame_quadrature, polar_factor, rotation_log
 from stratoman_plugins.manifolds.sphere import Sphere
-from stratoman_plugins.manifolds.stiefel import frame_quadrature, polar_factor, rotation_log
 
 
 class SpecialOrthogonal(sm.Manifold):
